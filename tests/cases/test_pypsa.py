@@ -51,7 +51,10 @@ def random_network(seed):
     """It has everything that is covered, with random sizes, weights and investments."""
     rng, n, hours = np.random.default_rng(seed), pypsa.Network(), 5
     n.set_snapshots(pd.date_range("2030-01-01", periods=hours, freq="h"))
-    n.snapshot_weightings.loc[:, :] = rng.uniform(0.5, 3, (hours, 3))
+    for column, weights in zip(
+        n.snapshot_weightings, rng.uniform(0.5, 3, (hours, 3)).T, strict=True
+    ):
+        n.snapshot_weightings[column] = weights
     uniform, coin = rng.uniform, lambda: bool(rng.integers(2))
 
     def shape(low, high):
