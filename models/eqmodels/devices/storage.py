@@ -3,11 +3,25 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import pyomo.environ as pyo
+from pydantic import Field
 
 from eqlib import InputError
+from eqlib.cases import AtMost, Power, Row
+
+
+class StoreColumns(Row):
+    """The columns of a table of stores, for a study that adds its own. See also `rows.StoreRow`."""
+
+    id: str
+    capacity: Power = Field(ge=0)
+    max_charge: Power = Field(ge=0)
+    max_discharge: Power = Field(ge=0)
+    charge_efficiency: float = Field(1.0, gt=0, le=1)
+    discharge_efficiency: float = Field(1.0, gt=0, le=1)
+    initial: Annotated[Power | None, AtMost("capacity")] = Field(None, ge=0)
 
 
 @dataclass(frozen=True)
