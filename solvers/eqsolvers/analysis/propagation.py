@@ -5,7 +5,7 @@ import numpy as np
 from eqsolvers.algebra.arrays import Floats, Ints, entry_rows, finite_or, group_sums
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program
-from eqsolvers.backends import highs
+from eqsolvers.backends.highs import Session
 
 _ROUNDS = 50
 
@@ -70,13 +70,13 @@ def largest_values(program: Program, columns: Ints, deadline: Deadline) -> Float
         program.upper,
         program.start,
     )
-    solver, largest = highs.load(relaxed, {}), np.full(len(columns), np.inf)
+    session, largest = Session(relaxed), np.full(len(columns), np.inf)
     for k, column in enumerate(columns.tolist()):
         if deadline.passed:
             break
-        solver.changeColCost(column, -1.0)
-        solver.run()
-        if highs.is_optimal(solver):
-            largest[k] = -solver.getObjectiveValue()
-        solver.changeColCost(column, 0.0)
+        slope = np.zeros(program.width)
+        slope[column] = -1.0
+        found = session.solve(slope, program.lower, program.upper, deadline)
+        if found.converged and found.x is not None:
+            largest[k] = found.x[column]
     return largest

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -10,7 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from eqsolvers.algebra.arrays import Floats, Ints, floats
-from eqsolvers.algebra.problems import Deadline, Program, Solution, SolverError, Stop
+from eqsolvers.algebra.problems import (
+    Deadline,
+    Program,
+    Solution,
+    SolverError,
+    SolverInterrupt,
+    Stop,
+)
 from eqsolvers.backends.record import Backend, Feature, option
 
 _Status = highspy.HighsModelStatus
@@ -34,11 +43,31 @@ _SESSION = {
     # Devex. Steepest edge spends longer on its first weights than a warm solve takes.
     "simplex_dual_edge_weight_strategy": 1,
 }
-_PRESOLVE_FROM = 5000
+_LARGE_FROM = 5000
+
+
+class Refusal(RuntimeError):
+    """HiGHS did not take a program, or a change to one. The message has its reason."""
+
+
+def checked(highs: Any, method: str, *arguments: Any) -> None:
+    """Calls a method that changes nothing if it fails. HiGHS says why only in its log."""
+    call = getattr(highs, method)
+    if call(*arguments) != highspy.HighsStatus.kError:
+        return
+    lines: list[str] = []
+    highs.cbLogging.subscribe(lambda event: lines.append(event.message))
+    highs.setOptionValue("log_to_console", False)
+    highs.setOptionValue("output_flag", True)
+    call(*arguments)
+    highs.setOptionValue("output_flag", False)
+    highs.cbLogging.clear()
+    reasons = [" ".join(line.split()[1:]) for line in lines if line.startswith("ERROR")]
+    raise Refusal(f"HiGHS refuses the problem: {reasons[0] if reasons else f'{method} failed'}")
 
 
 def load(program: Program, options: dict[str, Any]) -> Any:
-    """A `highspy.Highs` that holds the program."""
+    """A `highspy.Highs` that holds the program, or a `Refusal`."""
     quadratic = bool(program.objective.products)
     if not program.is_quadratic or program.sos1 or (quadratic and len(program.integer)):
         raise SolverError("HiGHS takes LPs, MILPs and convex QPs only; use 'ipopt' or 'scip'")
@@ -65,7 +94,7 @@ def load(program: Program, options: dict[str, Any]) -> Any:
     if quadratic:
         model.hessian_.dim_ = program.width
         _fill(model.hessian_, sp.tril(objective.hessian()))
-    highs.passModel(model)
+    checked(highs, "passModel", model)
     return highs
 
 
@@ -75,41 +104,93 @@ def _fill(target: Any, matrix: Any) -> None:
     target.start_, target.index_, target.value_ = matrix.indptr, matrix.indices, matrix.data
 
 
-def is_optimal(highs: Any) -> bool:
-    return highs.getModelStatus() == _Status.kOptimal
+def _run_in_thread(
+    highs: Any, is_mixed: bool, report: Callable[[float, float, int], bool] | None
+) -> BaseException | None:
+    """Runs HiGHS, and returns the exception that stopped it, such as Ctrl-C.
 
+    Python raises Ctrl-C in the main thread alone, and HiGHS would swallow it in a callback there.
+    HiGHS also fixes its number of `threads` once for each thread that calls it.
+    """
+    raised: list[BaseException] = []
 
-def _listen(report: Callable[[float, float, int], bool], event: Any) -> None:
-    state = event.data_out
-    if report(state.mip_primal_bound, state.mip_dual_bound, state.mip_node_count):
-        event.interrupt()
+    def listen(event: Any) -> None:
+        state = event.data_out
+        try:
+            if raised or (
+                report
+                and report(state.mip_primal_bound, state.mip_dual_bound, state.mip_node_count)
+            ):
+                event.interrupt()
+        except BaseException as error:
+            raised.append(error)
+
+    def run() -> None:
+        highs.run()
+        highspy.Highs.resetGlobalScheduler(False)  # Or the thread may never end on Windows.
+
+    for hook in (
+        [highs.cbMipInterrupt] if is_mixed else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
+    ):
+        hook.subscribe(listen)
+    with ThreadPoolExecutor(1, "highs") as thread:
+        try:
+            running = thread.submit(copy_context().run, run)
+            while not wait([running], 0.1).done:  # An endless wait is deaf to Ctrl-C on Windows.
+                pass
+            running.result()
+        except BaseException as error:
+            raised.append(error)
+    return raised[0] if raised else None
 
 
 def solve(program: Program, deadline: Deadline, options: dict[str, Any]) -> Solution:
     """Besides HiGHS's own options, `warm_start` and `progress` are as for SCIP."""
     warm, report = options.pop("warm_start", None), options.pop("progress", None)
-    highs = load(program, {"time_limit": deadline.remaining} | options)
-    if warm and len(program.integer):
-        highs.setSolution(program.width, np.arange(program.width, dtype=np.int32), program.start)
-    if report:
-        highs.cbMipInterrupt.subscribe(partial(_listen, report))
-    highs.run()
-    if highs.getModelStatus() == _Status.kUnboundedOrInfeasible:
-        highs.changeColsCost(program.width, np.arange(program.width), np.zeros(program.width))
-        highs.run()
-        stop = _STOPS.get(highs.getModelStatus(), Stop.FAILED)
-        return Solution(Stop.UNBOUNDED if stop is Stop.CONVERGED else stop, "highs")
+    is_mixed, columns = len(program.integer) > 0, np.arange(program.width, dtype=np.int32)
+
+    def run() -> Solution:
+        if not (is_mixed or program.width > _LARGE_FROM or "threads" in options):
+            highs.run()
+        elif error := _run_in_thread(highs, is_mixed, report if is_mixed else None):
+            is_ctrl_c = isinstance(error, KeyboardInterrupt)
+            raise SolverInterrupt(_read(highs, is_mixed).x) if is_ctrl_c else error
+        return _read(highs, is_mixed)
+
+    try:
+        highs = load(program, {"time_limit": deadline.remaining} | options)
+        if warm and is_mixed:  # A start that it rejects is no loss.
+            highs.setSolution(program.width, columns, program.start)
+        found = run()
+        if highs.getModelStatus() != _Status.kUnboundedOrInfeasible:
+            return found
+        checked(highs, "changeColsCost", program.width, columns, np.zeros(program.width))
+    except Refusal as refusal:
+        return Solution(Stop.FAILED, "highs", message=str(refusal))
+    found = run()
+    if found.converged:
+        return Solution(Stop.UNBOUNDED, "highs")
+    return replace(found, x=None, duals=None, bound=-math.inf)
+
+
+def _read(highs: Any, is_mixed: bool) -> Solution:
+    """After a run that failed, HiGHS leaves zeros where its figures would be."""
     status, found, info = highs.getModelStatus(), highs.getSolution(), highs.getInfo()
-    stop = _STOPS.get(status, Stop.FAILED)
-    has_point = stop is Stop.CONVERGED or info.primal_solution_status == 2
-    bound = info.objective_function_value if stop is Stop.CONVERGED else -math.inf
+    stop, bound = _STOPS.get(status, Stop.FAILED), -math.inf
+    has_point = stop is Stop.CONVERGED or (info.valid and info.primal_solution_status == 2)
+    if is_mixed and info.valid and info.mip_node_count >= 0:
+        if stop not in (Stop.FAILED, Stop.UNBOUNDED):  # It did not search beyond the cutoff.
+            bound = min(info.mip_dual_bound, highs.getOptionValue("objective_bound")[1])
+    elif stop is Stop.CONVERGED:
+        bound = info.objective_function_value
+    words = highs.modelStatusToString(status)
     return Solution(
         stop,
         "highs",
         floats(found.col_value) if has_point else None,
-        floats(found.row_dual) if found.dual_valid else None,
-        info.mip_dual_bound if len(program.integer) else bound,
-        highs.modelStatusToString(status),
+        floats(found.row_dual) if found.dual_valid and stop is not Stop.FAILED else None,
+        bound,
+        f"HiGHS ended with the status '{words}'" if stop is Stop.FAILED else words,
         info.simplex_iteration_count,
     )
 
@@ -118,22 +199,23 @@ class Session:
     """One continuous program, solved again and again from its last basis.
 
     If it is infeasible, the solution's `duals` are a ray, and if it is unbounded, its `x`.
+    Once HiGHS has refused a row or a column it holds another program, so every solve fails.
     """
 
     def __init__(self, program: Program) -> None:
-        large = program.width > _PRESOLVE_FROM
-        options = _SESSION | {"presolve": "choose" if large else "off"}
-        self._highs, self._curved = load(program, options), not program.is_linear
+        large = program.width > _LARGE_FROM
+        self._curved, self._refusal = not program.is_linear, ""
+        try:
+            self._highs = load(program, _SESSION | {"presolve": "choose" if large else "off"})
+        except Refusal as refusal:
+            self._refusal = str(refusal)
         self._slope = program.objective.summed().linear.toarray().ravel()
         self._lower, self._upper = program.lower, program.upper
 
     def solve(self, slope: Floats, lower: Floats, upper: Floats, deadline: Deadline) -> Solution:
+        if refusal := self._refusal or self._move_to(slope, lower, upper):
+            return Solution(Stop.FAILED, "highs", message=refusal)
         highs = self._highs
-        if len(moved := np.flatnonzero((lower != self._lower) | (upper != self._upper))):
-            highs.changeColsBounds(len(moved), moved, lower[moved], upper[moved])
-        if len(repriced := np.flatnonzero(slope != self._slope)):
-            highs.changeColsCost(len(repriced), repriced, slope[repriced])
-        self._slope, self._lower, self._upper = slope, lower, upper
         for _ in range(2):
             highs.setOptionValue("time_limit", highs.getRunTime() + deadline.remaining)
             highs.run()
@@ -152,14 +234,35 @@ class Session:
             return Solution(stop, "highs", floats(ray) if exists else None)
         return Solution(stop, "highs")
 
+    def _move_to(self, slope: Floats, lower: Floats, upper: Floats) -> str:
+        """Why not, if HiGHS refuses."""
+        highs = self._highs
+        try:
+            if len(moved := np.flatnonzero((lower != self._lower) | (upper != self._upper))):
+                checked(highs, "changeColsBounds", len(moved), moved, lower[moved], upper[moved])
+            self._lower, self._upper = lower, upper
+            if len(repriced := np.flatnonzero(slope != self._slope)):
+                checked(highs, "changeColsCost", len(repriced), repriced, slope[repriced])
+            self._slope = slope
+        except Refusal as refusal:
+            return str(refusal)
+        return ""
+
+    def _change(self, method: str, *arguments: Any) -> None:
+        try:
+            if not self._refusal:
+                checked(self._highs, method, *arguments)
+        except Refusal as refusal:
+            self._refusal = str(refusal)
+
     def set_rows(self, rows: Ints, lower: Floats, upper: Floats) -> None:
         for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
-            self._highs.changeRowBounds(row, low, high)
+            self._change("changeRowBounds", row, low, high)
 
     def add_column(self, slope: float, entries: Floats) -> None:
         """A column from 0 up, with one entry for each row."""
         rows = np.flatnonzero(entries)
-        self._highs.addCol(slope, 0.0, math.inf, len(rows), rows, entries[rows])
+        self._change("addCol", slope, 0.0, math.inf, len(rows), rows, entries[rows])
         self._slope = np.append(self._slope, slope)
         self._lower, self._upper = np.append(self._lower, 0.0), np.append(self._upper, math.inf)
 

@@ -3,8 +3,9 @@
 import ctypes
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -142,17 +143,19 @@ class _BoundsListener(scip.Eventhdlr):
 
 @contextmanager
 def _muted(wanted: bool) -> Iterator[None]:
-    """Under tight tolerances SoPlex complains past SCIP's own message handler."""
-    kept = {stream: os.dup(stream) for stream in (1, 2)} if wanted else {}
-    with open(os.devnull, "w") as nowhere:
-        for stream in kept:
-            os.dup2(nowhere.fileno(), stream)
-    try:
+    """Under tight tolerances SoPlex complains past SCIP's own message handler.
+
+    The streams belong to the whole process, so they are left alone if there is another thread:
+    its output would be lost, and it might mute them too.
+    """
+    with ExitStack() as undo:
+        if wanted and threading.active_count() == 1:
+            with suppress(OSError), open(os.devnull, "w") as nowhere:  # A stream may be closed.
+                for stream in (1, 2):
+                    undo.callback(os.close, original := os.dup(stream))
+                    undo.callback(os.dup2, original, stream)
+                    os.dup2(nowhere.fileno(), stream)
         yield
-    finally:
-        for stream, original in kept.items():
-            os.dup2(original, stream)
-            os.close(original)
 
 
 def _number(model: Any, value: float) -> float:

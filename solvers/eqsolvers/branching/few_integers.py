@@ -14,7 +14,7 @@ import numpy as np
 
 from eqsolvers.algebra.arrays import Floats, Ints, floats
 from eqsolvers.algebra.problems import Deadline, Program, Solution, Stop
-from eqsolvers.backends.highs import BACKEND, load
+from eqsolvers.backends.highs import BACKEND, Refusal, checked, load
 
 _Status = highspy.HighsModelStatus
 _LEAST_COLUMNS, _COLUMNS_PER_INTEGER = 200, 20
@@ -31,6 +31,13 @@ def has_few_integers(program: Program) -> bool:
 
 def branch_plainly(program: Program, deadline: Deadline) -> Solution | None:
     """The optimum, or the best point at the deadline. None leaves it to a full MILP solver."""
+    try:
+        return _branch(program, deadline)
+    except Refusal:
+        return None
+
+
+def _branch(program: Program, deadline: Deadline) -> Solution | None:
     whole = load(program, {"time_limit": deadline.remaining})
     whole.presolve()
     reductions = highspy.HighsPresolveStatus
@@ -43,7 +50,7 @@ def branch_plainly(program: Program, deadline: Deadline) -> Solution | None:
     found = Solution(stop, BACKEND.name, bound=search.bound, iterations=search.nodes)
     if search.best is None:
         return found
-    whole.postsolve(search.best)
+    checked(whole, "postsolve", search.best)
     x = floats(whole.getSolution().col_value)
     return replace(found, x=x) if len(x) == program.width else None
 
@@ -71,7 +78,7 @@ class _Search:
         self.simplex.setOptionValue("output_flag", False)
         self.simplex.setOptionValue("solve_relaxation", True)
         self.simplex.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
-        self.simplex.passModel(lp)
+        checked(self.simplex, "passModel", lp)
         self.best: Any = None
         self.cost, self.nodes = math.inf, 0
         self.rises, self.trials = np.zeros((2, 2, len(self.integer)))
@@ -119,7 +126,9 @@ class _Search:
     def _relax(self, node: _Node, deadline: Deadline) -> float:
         """The node's least cost: infinite if it has no point, and NaN if that is not known."""
         simplex, self.nodes = self.simplex, self.nodes + 1
-        simplex.changeColsBounds(len(self.integer), self.integer, node.lower, node.upper)
+        checked(
+            simplex, "changeColsBounds", len(self.integer), self.integer, node.lower, node.upper
+        )
         simplex.setOptionValue("objective_bound", self.cost)
         simplex.setOptionValue("time_limit", simplex.getRunTime() + deadline.remaining)
         simplex.run()
