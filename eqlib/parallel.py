@@ -1,5 +1,5 @@
 """Work in other processes, or on a Dask cluster."""
 
-from eqlib.workers.pool import Lost, Workers, connect
+from eqlib.workers.pool import Call, Lost, Where, Workers, connect
 
-__all__ = ["Lost", "Workers", "connect"]
+__all__ = ["Call", "Lost", "Where", "Workers", "connect"]
