@@ -1,13 +1,15 @@
 """A market: prices, and the condition that clears it."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.expr.visitor import identify_variables
 
 from eqlib.declare.agents import AgentData
 from eqlib.errors import ModelError
@@ -35,25 +37,91 @@ class Market(ScalarBlock):
     def __init__(self, *sets: Any, price_bounds: Any = (None, None), **block_options: Any) -> None:
         super().__init__(**block_options)
         self.price = pyo.Var(*sets, bounds=price_bounds)
-        self._cleared = False
+        self._cleared = self._stated = False
         # (sign, {index: expression}): +1 for supply, -1 for demand.
         self._sides: list[tuple[float, dict[Any, Any]]] = []
         self._slopes: list[tuple[Any, dict[Any, Any]]] = []
+        # By sign: the side that sums all trades, and what was stated, to catch a repetition.
+        self._trades: dict[float, dict[Any, Any]] = {}
+        self._counted = {1.0: ComponentSet(), -1.0: ComponentSet()}
+
+    def sell(self, quantity: Any, weights: Any = None) -> Any:
+        r"""Add a sale to the supply, and return its revenue for the seller's objective:
+
+        $$\sum_k w_k \, p_k \, q_k.$$
+
+        A market whose trades are all stated by `sell` and `buy` needs no `clears`.
+
+        Args:
+            quantity: $q$, in any form that `clears` takes. A Var or a dict may leave out the
+                indices at which nothing is traded. A negative sale is a purchase.
+            weights: $w$, in the same forms, such as the hours or the probability of each index.
+        """
+        return self._trade(1.0, quantity, weights, "sale")
+
+    def buy(self, quantity: Any, weights: Any = None) -> Any:
+        """Add a purchase to the demand, and return its cost for the buyer's objective.
+
+        Args:
+            quantity: As in `sell`. A number is a fixed demand.
+            weights: As in `sell`.
+        """
+        return self._trade(-1.0, quantity, weights, "purchase")
+
+    def _trade(self, sign: float, quantity: Any, weights: Any, role: str) -> Any:
+        amounts = self._by_index(quantity, role, self._indices_of(quantity, role))
+        factors = self._by_index(1 if weights is None else weights, "weight", amounts)
+        self._count_once(sign, quantity, [quantity])
+        if sign not in self._trades:
+            self._trades[sign] = dict.fromkeys(self.price, 0)
+            self._sides.append((sign, self._trades[sign]))
+        side, self._cleared = self._trades[sign], True
+        for index, amount in amounts.items():
+            side[index] = side.get(index, 0) + amount
+        return sum(factors[k] * self.price[k] * amount for k, amount in amounts.items())
+
+    def _indices_of(self, quantity: Any, role: str) -> Any:
+        if not (_is_table(quantity) and self.price.is_constructed()):
+            return None
+        for index in (indices := list(quantity.keys())):
+            if index not in self.price:
+                raise ModelError(
+                    f"Market '{self.name}': the {role} has an entry at {index!r}, where the market "
+                    "has no price. Index it like the market, or give a function of the index."
+                )
+        return indices
+
+    def _count_once(self, sign: float, source: Any, parts: Iterable[Any]) -> None:
+        counted = self._counted[sign]
+        for part in parts:
+            if _is_decision(part) and part in counted:
+                raise ModelError(
+                    f"Market '{self.name}' already counts '{part.name}' as "
+                    f"{'supply' if sign > 0 else 'demand'}. State each trade once, by sell, buy or "
+                    "clears, and reuse the payment that sell or buy returns."
+                )
+        if _is_decision(source):
+            counted.add(source)
 
     def clears(self, *, supply: Any, demand: Any) -> None:
-        """State the clearing condition, once.
+        """State the clearing condition, once. It adds to any trades by `sell` and `buy`.
 
         Args:
             supply: A number, an expression, a function of the index, or anything indexed like the
                 price, such as a Var, a Param or a dict.
             demand: In the same forms. It may depend on the price.
         """
-        if self._cleared:
+        if self._stated:
             raise ModelError(
                 f"Market '{self.name}' is already cleared. Add to it with .include(...)."
             )
-        self.include(supply=supply, demand=demand)
-        self._cleared = True
+        sides = self._by_index(supply, "supply"), self._by_index(demand, "demand")
+        for sign, source, side in zip((1.0, -1.0), (supply, demand), sides, strict=True):
+            terms = filter(_is_pyomo, side.values()) if sign in self._trades else ()
+            held = (variable for term in terms for variable in identify_variables(term))
+            self._count_once(sign, source, (k for v in held for k in (v, v.parent_component())))
+        self._sides += zip((1.0, -1.0), sides, strict=True)
+        self._cleared = self._stated = True
 
     def include(self, *, supply: Any = 0, demand: Any = 0) -> None:
         """Add a further seller or buyer to the clearing condition.
@@ -86,18 +154,19 @@ class Market(ScalarBlock):
         slopes = self._by_index(slope, "slope")
         self._slopes += [(member, slopes) for member in agents]
 
-    def _by_index(self, source: Any, role: str) -> dict[Any, Any]:
+    def _by_index(self, source: Any, role: str, indices: Any = None) -> dict[Any, Any]:
         if not self.price.is_constructed():
             raise ModelError(
                 f"Add the Market to a concrete model before giving it a {role}. In an "
                 "AbstractModel, do this in a BuildAction or on the instance."
             )
+        indices = self.price if indices is None else indices
         if inspect.isfunction(source) or (callable(source) and not _is_pyomo(source)):
-            values = dict(self._called(source, role))
+            values = dict(self._called(source, role, indices))
         elif _is_table(source):
-            values = dict(self._looked_up(source, role))
+            values = dict(self._looked_up(source, role, indices))
         else:
-            values = dict.fromkeys(self.price, source)
+            values = dict.fromkeys(indices, source)
         for index, value in values.items():
             numeric = _is_pyomo(value) and value.is_numeric_type() and not _is_table(value)
             if not numeric and not isinstance(value, Real):
@@ -107,9 +176,9 @@ class Market(ScalarBlock):
                 )
         return values
 
-    def _called(self, rule: Any, role: str) -> Iterator[tuple[Any, Any]]:
+    def _called(self, rule: Any, role: str, indices: Any) -> Iterator[tuple[Any, Any]]:
         lead: tuple[Any, ...] | None = None
-        for index in self.price:
+        for index in indices:
             arguments = () if index is None else index if isinstance(index, tuple) else (index,)
             if lead is None:  # A Pyomo-style rule takes the block first.
                 forms = [(), (self.parent_block(),)]
@@ -121,8 +190,8 @@ class Market(ScalarBlock):
                 )
             yield index, rule(*lead, *arguments)
 
-    def _looked_up(self, table: Any, role: str) -> Iterator[tuple[Any, Any]]:
-        for index in self.price:
+    def _looked_up(self, table: Any, role: str, indices: Any) -> Iterator[tuple[Any, Any]]:
+        for index in indices:
             try:
                 yield index, table[index]
             except (KeyError, ValueError):
@@ -134,6 +203,10 @@ class Market(ScalarBlock):
 
 def _is_pyomo(value: Any) -> bool:
     return hasattr(value, "is_numeric_type")
+
+
+def _is_decision(value: Any) -> bool:
+    return getattr(value, "ctype", None) in (pyo.Var, pyo.Expression)
 
 
 def _is_table(value: Any) -> bool:
