@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from eqlib.game.game import DUAL, PRICE
 from eqlib.game.reader import Binding
 from eqlib.methods.outcome import Outcome, Status
 from eqlib.report.general import agent_frame, general_plots, value_frame
+from eqlib.report.labelled import ByIndex, Values, given_values
 from eqlib.report.page import Page, versions, write_page
 from eqlib.report.summary import Summary, price_warning, summary_html, summary_text, tables_of
 from eqlib.report.verdict import opening
@@ -49,6 +50,7 @@ class Result:
         seconds: float,
     ) -> None:
         self._binding, self._outcome, self._settings, self._why = binding, outcome, settings, why
+        self._given = given_values(binding)
         self.method = method
         self.seconds = seconds
 
@@ -133,11 +135,27 @@ class Result:
             raise ValueError(f"The result is {self.status}, and holds no point. {self.message}")
         return self._outcome.x
 
+    def __getitem__(self, component: Any) -> Any:
+        """Values at this point: a pandas Series on the user's index, or a number if there is none.
+
+        Args:
+            component: A Var, an Expression, an Objective, a Param, a Market for its price, or a
+                Constraint for its dual. Also any Pyomo expression, a dict of them, or a slice over
+                agents such as `m.firm[:].output`.
+        """
+        return self._values[component]
+
+    __iter__ = None  # Python would otherwise iterate by result[0], result[1], ...
+
+    @cached_property
+    def _values(self) -> Values:
+        return Values(self._binding, self._point(), self._outcome.duals, self._given)
+
     def objective(self, agent: Any) -> Any:
         """An agent's objective at this point, in its declared sense.
 
         Args:
-            agent: An agent or its name. An indexed one gives a dict by index.
+            agent: An agent or its name. An indexed one gives a dict by index, as in `dual`.
         """
         if isinstance(agent, str):
             names = list(self._binding.game.agents.names)
@@ -152,7 +170,8 @@ class Result:
         """A constraint's multiplier, signed as by `eq.dual`.
 
         Args:
-            constraint: Any active Constraint. An indexed one gives a dict by index.
+            constraint: Any active Constraint. An indexed one gives a dict by index, which also has
+                the methods of the Series `result[constraint]`.
         """
         self._point()
         duals = self._outcome.duals
@@ -181,7 +200,8 @@ class Result:
     def _pick(self, component: Any, members: Any, values: Floats, kind: str) -> Any:
         if hasattr(component, "is_indexed") and component.is_indexed():
             active = ((index, one) for index, one in component.items() if one.active)
-            return {index: self._pick(one, members, values, kind) for index, one in active}
+            picked = {index: self._pick(one, members, values, kind) for index, one in active}
+            return ByIndex(picked, partial(self._values.series, component))
         position = self._binding.position(component)
         if position is None or position >= len(members) or members[position] is not component:
             raise ModelError(f"'{component}' is not {kind} of the model that was solved.")
@@ -262,8 +282,27 @@ class Result:
         """Write this result's point into the model, whatever its status."""
         self._binding.write(self._point())
 
+    def table(self, *components: Any) -> "pd.DataFrame":
+        """A long table with the columns kind, name, one for each of the user's sets, and value.
+
+        Args:
+            *components: What to include, as in `result[...]`. By default every variable, price,
+                expression, objective and dual.
+        """
+        return self._values.frame(components)
+
+    def to_xarray(self, *components: Any) -> Any:
+        """The same as an xarray Dataset, whose dimensions are the user's sets.
+
+        An indexed agent adds a dimension: `m.firm[f].output[t]` is the array "firm.output".
+
+        Args:
+            *components: As in `table`.
+        """
+        return self._values.dataset(components)
+
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each variable and price: agent, kind, name, index and value."""
+        """One row for each variable and price, with its index in one column. See also `table`."""
         import pandas as pd
 
         game, rows = self._binding.game, []
