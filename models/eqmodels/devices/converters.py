@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import pyomo.environ as pyo
 
 from eqlib import InputError
+from eqmodels.devices.equations import changes, running_costs
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,9 @@ class Converter:
     def rating(self) -> float:
         """MW of the rated carrier for each MW of the source."""
         return self.yields.get(self.rated or next(iter(self.yields)), 1.0)
+
+    def add(self, block: Any, periods: Iterable[Any], hours: float) -> None:
+        add_converter(block, self, periods, hours)
 
 
 def chp(name: str, power_efficiency: float, heat_efficiency: float, **limits: Any) -> Converter:
@@ -137,19 +140,12 @@ def add_converter(
     block.intake = pyo.Var(
         periods, bounds=(converter.minimum / rating, converter.capacity / rating)
     )
-    if converter.ramp < math.inf:
-        _add_ramp_limits(block, hours * converter.ramp / rating, periods)
+    intake = dict(block.intake.items())
+    if (step := hours * converter.ramp / rating) < math.inf:
+        limits = {t: (-step, change, step) for t, change in changes(intake)}
+        block.ramp_limit = pyo.Constraint(periods[1:], rule=limits)
     shares = {converter.source: -1.0, **converter.yields}
     block.net = pyo.Expression(
         converter.carriers, periods, rule=lambda b, carrier, t: shares[carrier] * b.intake[t]
     )
-    cost = hours * converter.cost * rating
-    block.cost = pyo.Expression(expr=sum(cost * block.intake[t] for t in periods if cost))
-
-
-def _add_ramp_limits(block: Any, step: float, periods: list[Any]) -> None:
-    """-step <= intake[t] - intake[t-1] <= step"""
-    before = {t: earlier for earlier, t in pairwise(periods)}
-    block.ramp_limit = pyo.Constraint(
-        list(before), rule=lambda b, t: (-step, b.intake[t] - b.intake[before[t]], step)
-    )
+    block.cost = pyo.Expression(expr=sum(running_costs(intake, hours, converter.cost * rating)))

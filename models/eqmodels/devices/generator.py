@@ -1,14 +1,14 @@
 """Anything that supplies one carrier at a cost: a plant, a wind farm, a gas well, a boiler."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import pyomo.environ as pyo
 from pydantic import Field
 
 from eqlib.cases import AtMost, Expected, Money, PowerSeries, PriceSeries, Ramp, Ref, Row, Unit, at
+from eqmodels.devices.equations import changes, running_costs
 
 
 class Generator(Row):
@@ -55,7 +55,6 @@ def add_generators(
         The supply by (node, period), which is 0 at a node without a generator.
     """
     periods, unit = list(periods), {g.id: g for g in generators}
-    previous = {later: earlier for earlier, later in pairwise(periods)}
 
     def limits(_: Any, name: str, t: Any) -> tuple[float, float]:
         return at(unit[name].p_min, t), at(unit[name].p_max, t)
@@ -64,15 +63,18 @@ def add_generators(
         list(unit), periods, bounds=limits, initialize=lambda _, g, t: at(unit[g].p_min, t)
     )
 
-    @block.Constraint([g.id for g in generators if g.ramp is not None], list(previous))
-    def ramping(b: Any, name: str, t: Any) -> Any:
-        most = (unit[name].ramp or 0.0) * hours
-        return (-most, b.output[name, t] - b.output[name, previous[t]], most)
-
-    @block.Expression(list(unit))
-    def cost_of(b: Any, name: str) -> Any:
-        return hours * sum(_hourly_cost(unit[name], b.output[name, t], t) for t in periods)
-
+    outputs = {name: {t: block.output[name, t] for t in periods} for name in unit}
+    steps = {
+        (g.id, t): (-g.ramp * hours, change, g.ramp * hours)
+        for g in generators
+        if g.ramp is not None
+        for t, change in changes(outputs[g.id])
+    }
+    ramped = [g.id for g in generators if g.ramp is not None]
+    block.ramping = pyo.Constraint(ramped, periods[1:], rule=steps)
+    block.cost_of = pyo.Expression(
+        list(unit), rule=lambda _, name: sum(generation_costs(unit[name], outputs[name], hours))
+    )
     block.cost = pyo.Expression(expr=sum(block.cost_of.values()))
     supply: dict[tuple[Any, Any], Any] = defaultdict(float)
     for (name, t), output in block.output.items():
@@ -80,9 +82,7 @@ def add_generators(
     return supply
 
 
-def _hourly_cost(generator: Generator, output: Any, period: Any) -> Any:
-    cost = generator.cost_fixed + at(generator.cost, period) * output
-    for degree, factor in ((2, generator.cost_quadratic), (3, generator.cost_cubic)):
-        if factor:
-            cost += factor * output**degree
-    return cost
+def generation_costs(row: Any, output: Mapping[Any, Any], hours: Any) -> list[Any]:
+    """The terms of the cost of any row that has the four coefficients of a `Generator`."""
+    fixed = row.cost_fixed and row.cost_fixed * sum(at(hours, t) for t in output)
+    return [*running_costs(output, hours, row.cost, row.cost_quadratic, row.cost_cubic), fixed]

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from eqlib import InputError
 from eqlib.cases import AtMost, Power, Row
+from eqmodels.devices.equations import level_balances, running_costs
 
 
 class StoreColumns(Row):
@@ -81,6 +82,9 @@ class Store:
     def carriers(self) -> tuple[str, ...]:
         return (self.carrier,)
 
+    def add(self, block: Any, periods: Iterable[Any], hours: float) -> None:
+        add_store(block, self, periods, hours)
+
 
 def add_store(block: Any, store: Store, periods: Iterable[Any], hours: float = 1.0) -> None:
     r"""Add a store, whose level $e_t$ follows its charge $c_t$ and discharge $d_t$:
@@ -100,35 +104,22 @@ def add_store(block: Any, store: Store, periods: Iterable[Any], hours: float = 1
     block.charge = pyo.Var(periods, bounds=(0, store.max_charge))
     block.discharge = pyo.Var(periods, bounds=(0, store.max_discharge))
     block.level = pyo.Var(periods, bounds=(store.min_level, store.capacity))
-    _add_level_balance(block, store, periods, hours)
+    level, charge, discharge = (
+        dict(k.items()) for k in (block.level, block.charge, block.discharge)
+    )
+    balances = level_balances(store, level, charge, discharge, hours, store.initial)
+    block.level_balance = pyo.Constraint(periods, rule=dict(balances))
     if store.cyclic and store.initial is not None:
-        _add_restoration(block, store.initial, periods[-1])
+        block.restoration = pyo.Constraint(expr=level[periods[-1]] == store.initial)
     if store.exclusive:
         _add_never_both(block, store, periods)
     block.net = pyo.Expression(
         store.carriers, periods, rule=lambda b, _, t: b.discharge[t] - b.charge[t]
     )
-    rates = [(store.charge_cost, block.charge), (store.discharge_cost, block.discharge)]
+    costs = running_costs(charge, hours, store.charge_cost)
     block.cost = pyo.Expression(
-        expr=sum(hours * cost * rate[t] for cost, rate in rates if cost for t in periods)
+        expr=sum(costs + running_costs(discharge, hours, store.discharge_cost))
     )
-
-
-def _add_level_balance(block: Any, store: Store, periods: list[Any], hours: float) -> None:
-    """level[t] = level[t-1] + hours (efficiency charge[t] - discharge[t] / efficiency)"""
-    levels = [block.level[t] for t in periods]
-    opening = levels[-1] if store.initial is None else store.initial
-    before = dict(zip(periods, [opening, *levels[:-1]], strict=True))
-
-    @block.Constraint(periods)
-    def level_balance(b: Any, t: Any) -> Any:
-        inflow = store.charge_efficiency * b.charge[t] - b.discharge[t] / store.discharge_efficiency
-        return b.level[t] == before[t] + hours * inflow
-
-
-def _add_restoration(block: Any, initial: float, last: Any) -> None:
-    """level[last] = initial"""
-    block.restoration = pyo.Constraint(expr=block.level[last] == initial)
 
 
 def _add_never_both(block: Any, store: Store, periods: list[Any]) -> None:

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import Any
 
 import pyomo.environ as pyo
 
 from eqlib.cases import Case
+from eqmodels.devices.equations import changes, level_balances, running_costs
+from eqmodels.devices.generator import generation_costs
 from eqmodels.studies.nodal_market.owners import Fleet
 from eqmodels.studies.nodal_market.tables import WEIGHTS
 
@@ -90,13 +91,6 @@ class Assets:
             place = bus, t
             self.sales[place] = self.sales[place] + amount if place in self.sales else amount
 
-    def _charge(self, cost: Any, values: Mapping[int, Any]) -> None:
-        self.costs += [self.cost_hours[t] * cost[t] * v for t, v in values.items() if cost[t]]
-
-    def _charge_power(self, factor: float, values: Mapping[int, Any], degree: int) -> None:
-        if factor:
-            self.costs += [self.cost_hours[t] * factor * v**degree for t, v in values.items()]
-
     def _hold(self, table: str, row: Any, **quantities: Mapping[int, Any]) -> None:
         for point in self._set_points.get((table, row.id), ()):
             if (value := quantities[point.quantity].get(point.period)) is not None:
@@ -106,17 +100,13 @@ class Assets:
     def _dispatch(self, name: str, table: str, row: Any, power: Mapping[int, Any]) -> None:
         """Its limits, its costs, and -ramp_down <= (p[t] - p[t-1]) / hours <= ramp_up."""
         self._limit(name, table, row, power, row.p_min, row.p_max)
-        self._charge(row.cost, power)
-        self._charge_power(row.cost_quadratic, power, 2)
-        self._charge_power(row.cost_cubic, power, 3)
-        self.costs.append(row.cost_fixed * sum(self.cost_hours.values()))
+        self.costs += generation_costs(row, power, self.cost_hours)
         self._hold(table, row, output=power)
         for way, sign, ramp in (("up", 1, row.ramp_up), ("down", -1, row.ramp_down)):
             if ramp := ramp or row.ramp:
                 rows, size = self._rows[f"{name}_ramp_{way}"], self._size(table, row)
-                for before, t in pairwise(self.periods):
-                    step = sign * (power[t] - power[before])
-                    rows[row.id, t] = step <= ramp[t] * self._ramp_hours * size
+                for t, change in changes(power):
+                    rows[row.id, t] = sign * change <= ramp[t] * self._ramp_hours * size
 
     def _add_generators(self, generators: Sequence[Any]) -> None:
         outputs, hours = self._variables("output", generators), self.energy_hours
@@ -146,7 +136,7 @@ class Assets:
         )
         levels = self._variables("level", stores)
         spills = self._variables("spill", [s for s in stores if max(s.inflow.values()) > 0])
-        zero = dict.fromkeys(self.periods, 0.0)
+        zero, hours = dict.fromkeys(self.periods, 0.0), self.cost_hours
         for row in stores:
             charge, discharge, level = charges.get(row.id), discharges[row.id], levels[row.id]
             self._limit("level", "stores", row, level, row.min_level, row.capacity)
@@ -156,17 +146,16 @@ class Assets:
                 self._limit(
                     "discharge", "stores", row, discharge, zero, row.max_discharge or emptying
                 )
-                self._charge(row.charge_cost, charge)
+                self.costs += running_costs(charge, hours, row.charge_cost)
             if spill := spills.get(row.id):
                 for t, spilt in spill.items():
                     spilt.bounds = 0, max(0.0, row.inflow[t])
-                self._charge(row.spill_cost, spill)
-            self._charge(row.discharge_cost, discharge)
-            self._charge_power(row.cost_quadratic, discharge, 2)
-            self._charge(row.level_cost, level)
+                self.costs += running_costs(spill, hours, row.spill_cost)
+            self.costs += running_costs(discharge, hours, row.discharge_cost, row.cost_quadratic)
+            self.costs += running_costs(level, hours, row.level_cost)
             net = {t: discharge[t] - charge[t] for t in charge} if charge else discharge
             self._sell(row.node, net)
-            self._add_level_balance(row, level, charge or zero, discharge, spill or zero)
+            self._add_level_balance(row, level, charge or zero, discharge, spill)
             self._hold(
                 "stores", row, output=net, level=level, charge=charge or {}, discharge=discharge
             )
@@ -185,18 +174,14 @@ class Assets:
     def _add_level_balance(
         self, row: Any, level: Any, charge: Any, discharge: Any, spill: Any
     ) -> None:
-        """level[t] = (1 - loss)^hours level[t-1] + hours (inflow - spill + stored - withdrawn)"""
-        last = level[self.periods[-1]]
         if row.cyclic and row.initial is not None:
-            self._rows["restoration"][row.id] = last == row.initial
-        for t in self.periods:
-            hours = self.store_hours[t]
-            kept = (1 - row.standing_loss[t]) ** hours
-            opening = kept * last if row.cyclic else row.initial or 0.0
-            gained = row.inflow[t] - spill[t] + row.charge_efficiency[t] * charge[t]
-            gained -= discharge[t] / row.discharge_efficiency[t]
-            held = kept * level[t - 1] if t - 1 in level else opening
-            self._rows["level_balance"][row.id, t] = level[t] == held + hours * gained
+            self._rows["restoration"][row.id] = level[self.periods[-1]] == row.initial
+        initial = None if row.cyclic else row.initial or 0.0
+        inflow = {t: row.inflow[t] - spill[t] for t in spill} if spill else row.inflow
+        for t, balance in level_balances(
+            row, level, charge, discharge, self.store_hours, initial, inflow, row.standing_loss
+        ):
+            self._rows["level_balance"][row.id, t] = balance
 
 
 def _is_lossless(store: Any) -> bool:
