@@ -6,6 +6,8 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -15,7 +17,7 @@ import pyomo.environ as pyo
 
 from eqlib.api import solve
 from eqlib.batch import digests
-from eqlib.batch.checkpoints import TABLE, Answer, SweepFolder, write_whole
+from eqlib.batch.checkpoints import TABLE, Answer, Inputs, SweepFolder, write_whole
 from eqlib.errors import InputError
 from eqlib.game.game import PRICE
 from eqlib.progress import Task, on_terminal, task
@@ -42,6 +44,7 @@ def sweep(
     measure: Callable[[Any], Mapping[str, Any]] | None = None,
     out: str | Path | None = None,
     inputs: Iterable[str | Path] = (),
+    assume_unchanged: bool = False,
     progress: bool = True,
     **options: Any,
 ) -> "pd.DataFrame":
@@ -57,6 +60,8 @@ def sweep(
         out: A folder that keeps each finished point. A later call resumes from it, unless the
             code or its data have changed.
         inputs: Further files that must not have changed.
+        assume_unchanged: Resume although some data, such as a database connection, cannot be
+            fingerprinted. A change that is seen is still refused.
         progress: Whether to show a count on standard error.
         **options: Passed to `eq.solve`. A `time_limit` holds for each point, or for the whole sweep
             if it is a `TimeBudget`.
@@ -66,14 +71,15 @@ def sweep(
     """
     points = grid_points(grid)
     _check_functions(build, measure, points)
-    known, budget = {}, options.get("time_limit")
+    budget = options.get("time_limit")
     budget = budget if isinstance(budget, TimeBudget) else None
-    if out is not None:
-        lasting = {
-            name: value for name, value in options.items() if not budget or value is not budget
-        }
-        known = digests.of_values({"build": build, "measure": measure, "the options": lasting})
-        known |= digests_of_inputs([inputs] if isinstance(inputs, str | Path) else inputs)
+    lasting = {name: value for name, value in options.items() if not budget or value is not budget}
+    files = [inputs] if isinstance(inputs, str | Path) else inputs
+    known = Inputs(
+        {} if out is None else digests_of_inputs(files),
+        {"build": build, "measure": measure, "the options": lasting},
+        assume_unchanged,
+    )
     answer = partial(_solve_point, build, measure, options)
     answers = run_points(answer, points, executor, out, known, progress, budget=budget)
     return tabulate(points, answers, out)
@@ -153,21 +159,21 @@ def run_points(
     points: Sequence[Point],
     executor: Where,
     out: str | Path | None,
-    inputs: Mapping[str, str],
+    inputs: Inputs,
     progress: bool,
     names: tuple[str, str] = ("sweep", "points"),
     budget: TimeBudget | None = None,
 ) -> list[Answer]:
-    """Each point's answer, from `out` where it is kept. `inputs` has their digests.
+    """Each point's answer, from `out` where it is kept.
 
     `names` are what the progress calls the whole and its parts. A point that is left unsolved once
     the `budget` is spent is not kept, so that a later run tries it again.
     """
-    with Workers(executor) as workers:
+    with Workers(executor) as workers, ExitStack() as stack:
         folder = None
         if out is not None:
-            known = {**inputs, **digests.of_values({"the grid": points})}
-            folder = SweepFolder(Path(out), known, len(points))
+            known = replace(inputs, values={**inputs.values, "the grid": points})
+            folder = stack.enter_context(SweepFolder(Path(out), known, len(points)))
         answers = dict(folder.answers) if folder else {}
         left = [position for position in range(len(points)) if position not in answers]
         attempt = partial(_attempt, answer)

@@ -1,6 +1,9 @@
 """The `eqlib` command. Exit code 0 is solved, 1 not solved, 2 bad input."""
 
+import codecs
+import io
 import sys
+from typing import Any
 
 import typer
 
@@ -16,7 +19,18 @@ def make_app() -> typer.Typer:
     return app
 
 
+def _spelled_out(error: Any) -> tuple[str, int]:
+    """For what a stream cannot encode. Redirected on Windows, it has only the local code page."""
+    text = error.object[error.start : error.end].replace("⊥", "_|_").replace("…", "...")
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith(
+        "utf"
+    ):
+        codecs.register_error("eqlib", _spelled_out)
+        sys.stdout.reconfigure(errors="eqlib")
     try:
         make_app()(arguments, prog_name="eqlib")
     except (InputError, ModelError, SolverError) as error:

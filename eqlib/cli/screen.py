@@ -66,11 +66,11 @@ def screen(
         if (screening := study.screening) is None:
             able = ", ".join(name for name in study_names() if find_study(name).screening)
             raise InputError(f"{study.name} has no owners to screen. Screen a case of {able}.")
-        owners, inputs = _chosen(screening, request, owner or [], top), {}
+        owners = _chosen(screening, request, owner or [], top)
         if out is not None:
             source = source_of(study, request)
             check_folder(out, source.path if source else study.case)
-            record, inputs = describe_run(study, request, source), inputs_of(study, request, out)
+            record = describe_run(study, request, source)
         if workers is None and scheduler is None:  # Timing a first owner here would idle the cores.
             workers = min(cpu_count(), len(owners))
         answers = run_points(
@@ -78,7 +78,7 @@ def screen(
             [{"owner": name} for name in owners],
             executor_of(stack, workers, scheduler),
             out and out / _CHECKPOINTS,
-            inputs,
+            inputs_of(study, request, out),
             True,
             ("screen", "owners"),
         )

@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+from collections.abc import Iterable
 from contextlib import ExitStack, redirect_stdout
 from dataclasses import replace
 from decimal import Decimal, InvalidOperation
@@ -20,7 +21,7 @@ from eqlib.study import Findings, Request, Study
 if TYPE_CHECKING:
     import pandas as pd
 
-    from eqlib.batch.checkpoints import Answer
+    from eqlib.batch.checkpoints import Answer, Inputs
 
 SCENARIO = "scenario"
 _MOST_STEPS, _MOST_SHOWN = 100_000, 8
@@ -52,12 +53,12 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Solve a model over a grid of settings or scenarios."""
-    from eqlib.batch.sweeps import digests_of_inputs, grid_points, run_points, tabulate
+    from eqlib.batch.sweeps import grid_points, run_points, tabulate
 
     request = Request(None, None, parse_settings(settings), method, solver, time_limit)
     points = grid_points(_axes(grid or [], scenario or [], request))
     study, request = portable(*resolve(target, request))
-    known = inputs_of(study, request, out) | digests_of_inputs(inputs or []) if out else {}
+    known = inputs_of(study, request, out, inputs or [])
     with ExitStack() as stack:
         executor = executor_of(stack, workers, scheduler)
         stack.enter_context(redirect_stdout(sys.stderr))  # Keeps --json clean.
@@ -133,9 +134,14 @@ def _steps(key: str, text: str) -> list[Any]:
     return [kind(first + k * step) for k in range(int((last - first) / step) + 1)]
 
 
-def inputs_of(study: Study, request: Request, out: Path) -> dict[str, str]:
-    from eqlib.batch import digests
+def inputs_of(
+    study: Study, request: Request, out: Path | None, further: Iterable[Path] = ()
+) -> "Inputs":
+    from eqlib.batch.checkpoints import Inputs
+    from eqlib.batch.sweeps import digests_of_inputs
 
+    if out is None:
+        return Inputs()
     choices = {
         "the study": study.name,
         "--set": dict(sorted(request.settings.items())),
@@ -143,15 +149,20 @@ def inputs_of(study: Study, request: Request, out: Path) -> dict[str, str]:
         "--solver": request.solver,
         "--time-limit": request.time_limit,
     }
-    known = digests.of_values(choices)
+    return Inputs(_files_of(study, request, out) | digests_of_inputs(further), choices)
+
+
+def _files_of(study: Study, request: Request, out: Path) -> dict[str, str]:
+    from eqlib.batch import digests
+
     if (source := source_of(study, request)) is None:
-        return known | (digests.of_script(study.case) if study.case.is_file() else {})
+        return digests.of_script(study.case) if study.case.is_file() else {}
     if out.resolve() == source.path.resolve():
         raise InputError(f"--out '{out}' is the case's own folder. Choose another.")
     files = digests.of_files(source.path)
-    tables = (*digests.DATA_SUFFIXES, ".txt")
+    tables = (*digests.TABLE_SUFFIXES, ".txt")
     files = {name: value for name, value in files.items() if name.lower().endswith(tables)}
-    known |= files | {"the case's list of files": digests.digest(list(files))}
+    known = files | {"the case's list of files": digests.digest(list(files))}
     for file in source.files(request.settings):  # A grid or its owners may lie elsewhere.
         if (content := digests.of_files(file)[file.name]) not in files.values():
             known[f"the file {file.name}"] = content

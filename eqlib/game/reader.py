@@ -3,6 +3,7 @@
 import gc
 import math
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -115,18 +116,25 @@ def _read(model: Any, parameters: Sequence[Any], as_written: set[int]) -> Bindin
     return binding
 
 
+_WALKING = threading.RLock()
+
+
 @contextmanager
 def _room_to_walk() -> Iterator[None]:
-    """Expressions can nest deeply, and each collection would rescan the whole Pyomo model."""
-    depth, collecting = sys.getrecursionlimit(), gc.isenabled()
-    sys.setrecursionlimit(max(depth, 200_000))
-    gc.disable()
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(depth)
-        if collecting:
-            gc.enable()
+    """Expressions can nest deeply, and each collection would rescan the whole Pyomo model.
+
+    Both settings belong to the whole process, so threads take turns.
+    """
+    with _WALKING:
+        depth, collecting = sys.getrecursionlimit(), gc.isenabled()
+        try:
+            sys.setrecursionlimit(max(depth, 200_000))
+            gc.disable()
+            yield
+        finally:
+            sys.setrecursionlimit(depth)
+            if collecting:
+                gc.enable()
 
 
 class _Reader:

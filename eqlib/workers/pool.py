@@ -1,6 +1,7 @@
 """Runs independent pieces of work here, in local processes, or on any `Executor`."""
 
 import math
+import multiprocessing
 import os
 import threading
 import time
@@ -22,6 +23,7 @@ from typing import Any, Literal, Self, TypeAlias
 
 from eqlib.errors import InputError, SolverError
 from eqlib.workers.shipping import NotLoaded, ShippedFunction, inside_worker, load_and_call
+from eqsolvers.algebra.interrupts import interrupts_kept
 
 Call: TypeAlias = tuple[Callable[[Any], Any], Any]
 # None uses local processes where they pay, and a number uses that many: 1 is this process.
@@ -62,6 +64,8 @@ class Workers:
         self._automatic, self._long_calls = executor is None, long_calls
         self._executor: Executor | None = executor if given else None
         self._processes: int = 0 if given else executor or (1 if inside_worker() else _cores())
+        if multiprocessing.current_process().daemon:  # As in a Pool. It may have no children.
+            self._processes = min(self._processes, 1)
         self._run_id = uuid.uuid4().hex
         self._shipped: dict[int, ShippedFunction] = {}
         self._durations: list[float] = []
@@ -100,12 +104,7 @@ class Workers:
                 yield from self._send(calls, waiting)
                 continue
             position, began = waiting.popleft(), time.perf_counter()
-            function, item = calls[position]
-            token = _calling.set(True)
-            try:
-                answer = function(item)
-            finally:
-                _calling.reset(token)
+            answer = _call(*calls[position])
             self._durations.append(time.perf_counter() - began)
             yield position, answer
 
@@ -185,7 +184,7 @@ class Workers:
         function, item = call
         assert self._executor is not None
         if isinstance(self._executor, ThreadPoolExecutor):
-            return self._executor.submit(function, item)
+            return self._executor.submit(_call, function, item)
         if id(function) not in self._shipped:
             # A call that reaches a process without its function loses its place in the queue.
             self._shipped[id(function)] = ShippedFunction(
@@ -197,6 +196,15 @@ class Workers:
             broken: Future = Future()
             broken.set_exception(error)
             return broken
+
+
+def _call(function: Callable[[Any], Any], item: Any) -> Any:
+    token = _calling.set(True)
+    try:
+        with interrupts_kept():
+            return function(item)
+    finally:
+        _calling.reset(token)
 
 
 def inside_call() -> bool:

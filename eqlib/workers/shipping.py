@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+from eqsolvers.algebra.interrupts import interrupts_kept
+
 _MOST_RUNS = 4
 _kept: dict[str, dict[int, Callable[[Any], Any]]] = {}
 _working = ContextVar("working", default=False)
@@ -86,7 +88,8 @@ def load_and_call(
         return NotLoaded(f"{type(error).__name__}: {error}", lacking or "", version)
     token = _working.set(True)
     try:
-        return functions[number](argument)
+        with interrupts_kept():
+            return functions[number](argument)
     finally:
         _working.reset(token)
 

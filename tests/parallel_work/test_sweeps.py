@@ -141,13 +141,13 @@ def test_digests_are_the_same_in_another_process(tmp_path):
     program = tmp_path / "program.py"
     program.write_text(
         "import dataclasses, datetime, pandas as pd\n"
-        "from eqlib.batch.digests import of_values\n"
+        "from eqlib.batch.fingerprints import Fingerprint\n"
         "@dataclasses.dataclass\n"
         "class Data:\n"
         "    names: set\n"
         "    rest: tuple = (object(), datetime.date(2020, 1, 1), pd.Series([1.5]))\n"
         "DATA = Data({'coal', 'gas', 'wind', 'sun'})\n"
-        "print(of_values({'build': lambda k: DATA.rest if k in {'a', 'b', 'c'} else pd}))\n"
+        "print(Fingerprint({'build': lambda k: DATA.rest if k in {'a', 'b'} else pd}).values)\n"
     )
     runs = [subprocess.check_output([sys.executable, program], timeout=100) for _ in range(2)]
     assert runs[0] == runs[1]

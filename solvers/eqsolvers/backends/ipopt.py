@@ -8,6 +8,7 @@ import numpy as np
 
 from eqsolvers.algebra.arrays import Ints, selection
 from eqsolvers.algebra.expressions import Expressions
+from eqsolvers.algebra.interrupts import interrupts_kept
 from eqsolvers.algebra.nonlinear import casadi_matrix
 from eqsolvers.algebra.problems import Deadline, Program, Solution, SolverError, Stop
 from eqsolvers.backends.record import Backend, Feature, option
@@ -80,6 +81,7 @@ def _matrix(rows: Ints, columns: Ints, entries: Expressions, shape: Any, x: Any)
     return ca.sparsity_cast(ca.mtimes(gather, entries.symbolic(x)), pattern)
 
 
+@interrupts_kept()  # CasADi turns Ctrl-C into errors of its own.
 def solve(program: Program, deadline: Deadline, options: dict[str, Any]) -> Solution:
     settings = ipopt_options(program, deadline, options)
     asked, program = program.width, with_spare_columns(program)
