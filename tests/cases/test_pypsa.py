@@ -277,6 +277,36 @@ def test_all_that_is_not_covered_is_refused_by_name():
         assert words in str(caught.value)
 
 
+def triangle(bus_carrier="AC"):
+    n = pypsa.Network()
+    n.add("Bus", list("abc"), v_nom=380, carrier=bus_carrier)
+    n.add("Generator", ["cheap", "dear"], bus=["a", "c"], p_nom=500, marginal_cost=[10, 50])
+    n.add("Load", "town", bus="c", p_set=300)
+    n.add("Line", ["ab", "bc", "ac"], bus0=list("aba"), bus1=list("bcc"), x=20, r=2, s_nom=150)
+    n.add("Link", "cable", bus0="a", bus1="c", p_nom=40, efficiency=0.5)
+    return n
+
+
+def cost_as_tables(network):
+    return -eq.cross_check(from_pypsa(network)).welfare
+
+
+@pytest.mark.parametrize(("buses", "line"), [("AC", "overhead"), ("DC", "AC")])
+def test_an_angle_limit_follows_the_carrier_of_its_line(buses, line):
+    n = triangle(buses)
+    n.lines.loc["ac", ["carrier", "v_ang_max"]] = line, 0.5
+    assert cost_as_tables(n) == pytest.approx(optimised(n).objective)
+
+
+def test_a_port_or_delay_added_as_a_column_is_used_or_refused():
+    n = triangle()
+    n.links["bus3"], n.links["efficiency3"] = "c", 0.4
+    assert cost_as_tables(n) == pytest.approx(optimised(n).objective)
+    n.links["delay3"], n.links["bus5"], n.links["efficiency5"] = 1, "c", 0.1
+    with pytest.raises(eq.InputError, match=r"(?s)(?=.*'cable': bus5)(?=.*'cable': delay3)"):
+        cost_as_tables(n)
+
+
 def test_bad_networks_and_files_get_a_reason(tmp_path, monkeypatch):
     n = small()
     n.add("Load", "lost", bus="nowhere", p_set=1)

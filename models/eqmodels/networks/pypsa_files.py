@@ -62,8 +62,9 @@ def network_tables(network: Any, label: str, base_power: float) -> dict[str, lis
     """PyPSA fills in derived columns, such as the impedances of line types, so pass a copy."""
     with _quietly():
         try:
-            raise_faults(list(network_faults(network, label)))
+            # This also registers the ports that were added as columns.
             network.calculate_dependent_values()
+            raise_faults(list(network_faults(network, label)))
             return Tables(network, label, base_power).made()
         except InputError:
             raise

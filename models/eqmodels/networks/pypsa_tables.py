@@ -146,14 +146,14 @@ class Tables:
         for branch in branches:
             is_direct, share = branch["bus0"] in direct, branch["s_max_pu"]
             is_constant = np.ndim(share) == 0
-            angle = branch.get("v_ang_max", math.inf)
-            angle = None if is_direct or not math.isfinite(angle) else angle
+            impedance = branch["r_pu_eff" if is_direct else "x_pu_eff"]
+            angle = _angle_limit(branch, impedance)
             self._add(
                 "lines",
                 branch,
                 from_bus=branch["bus0"],
                 to_bus=branch["bus1"],
-                reactance=self.base_power * branch["r_pu_eff" if is_direct else "x_pu_eff"],
+                reactance=self.base_power * impedance,
                 limit=branch.times_size(share if is_constant else 1.0),
                 rating=None if is_constant else share,
                 shift=branch.get("phase_shift") or None,
@@ -247,6 +247,14 @@ class Tables:
         if len(floors := limits.constant[limits.sense != "<="]):
             settings["emissions_floor"] = float(floors.max())
         return settings
+
+
+def _angle_limit(branch: _Component, impedance: float) -> float | None:
+    """PyPSA limits reactance times flow on transformers and on lines whose own carrier is AC."""
+    is_limited = branch.kind == "Transformer" or branch["carrier"] == "AC"
+    if not (is_limited and math.isfinite(branch["v_ang_max"]) and branch["x_pu_eff"]):
+        return None
+    return branch["v_ang_max"] * impedance / branch["x_pu_eff"]
 
 
 def _unless_zero(value: Any) -> Any:
