@@ -15,6 +15,7 @@ nav:
       - Lumpy plants and their prices: lumpy.md
       - A gallery of published models: gallery.md
       - Explain a result: explaining.md
+      - A planner's model as a market: planners.md
       - PyPSA and MATPOWER: your-system.md
       - Measure market power: market-power.md
       - A strategic storage owner: strategic-storage.md

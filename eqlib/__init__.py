@@ -5,6 +5,7 @@ from eqlib.api import certify, cross_check, sensitivity, solve
 from eqlib.batch.multistart import equilibria
 from eqlib.batch.sampling import sample_curve
 from eqlib.batch.sweeps import sweep
+from eqlib.decentralization import decentralize, write_back
 from eqlib.declare.agents import Agent, Leader
 from eqlib.declare.curve import Curve
 from eqlib.declare.duals import dual
@@ -43,6 +44,7 @@ __all__ = [
     "certify",
     "cross_check",
     "cvar",
+    "decentralize",
     "dual",
     "equilibria",
     "export",
@@ -54,4 +56,5 @@ __all__ = [
     "sensitivity",
     "solve",
     "sweep",
+    "write_back",
 ]

@@ -74,8 +74,8 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # Starting workers takes longer than the work.
     text = page.read_text(encoding="utf-8")
-    if "import pypsa" in text:
-        pytest.importorskip("pypsa")
+    for extra in re.findall(r"^import (pypsa|oemof\.solph)", text, re.M):
+        pytest.importorskip(extra)
     run_blocks(page, [block for block in BLOCK.findall(text) if SCHEDULER_PORT not in block[2]])
     prose = re.sub(r"```.*?```|`.*?`|\$\$.*?\$\$", "", text, flags=re.S)
     for link in re.findall(r"\]\((?!http)([^)#\s]+)", prose):
