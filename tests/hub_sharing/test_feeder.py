@@ -18,15 +18,15 @@ def cleared(case, purchase=0.0):
     m.purchase = purchase
     result = eq.solve(m, method="centralized")
     assert result.solved and result.certificate.scope == "global"
-    assert relaxation_gap(m.operator, feeder_of(case)) < 1e-7
+    assert relaxation_gap(m.operator.network, feeder_of(case)) < 1e-7
     return m.operator, result
 
 
 def test_the_standard_case_of_baran_and_wu():
     idle = {f"generators.g{k}.{c}": 0 for k in range(2, 6) for c in ("p_max", "q_min", "q_max")}
     operator, _ = cleared(read(**idle))
-    assert 1000 * pyo.value(operator.losses[1]) == pytest.approx(202.677, abs=5e-4)
-    voltages = {bus: v.value**0.5 for (bus, _), v in operator.squared_voltage.items()}
+    assert 1000 * pyo.value(operator.network.losses[1]) == pytest.approx(202.677, abs=5e-4)
+    voltages = {bus: v.value**0.5 for (bus, _), v in operator.network.squared_voltage.items()}
     assert min(voltages, key=voltages.get) == "18"
     assert voltages["18"] == pytest.approx(0.91309, abs=5e-6)
 

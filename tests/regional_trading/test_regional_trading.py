@@ -102,7 +102,11 @@ def test_a_nodes_own_flows_follow_its_angles_whatever_the_lines_are():
     m, without = (STUDY.model(periods=1, flow_laws=laws, **lines) for laws in (True, False))
     assert eq.solve(m, "admm").solved
     assert eq.cross_check(m).welfare == pytest.approx(eq.cross_check(without).welfare)
-    across = m.operator.angle["C1", 1].value - m.operator.angle["C3", 1].value - np.radians(0.2)
+    across = (
+        m.operator.network.angle["C1", 1].value
+        - m.operator.network.angle["C3", 1].value
+        - np.radians(0.2)
+    )
     node = m.node["C3"]
     assert node.inflow["C1-C3", 1].value == pytest.approx(100 / 0.8 * across)
     node.far_angle["C1", 1].value += 0.01

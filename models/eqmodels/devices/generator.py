@@ -7,7 +7,19 @@ from typing import Annotated, Any
 import pyomo.environ as pyo
 from pydantic import Field
 
-from eqlib.cases import AtMost, Expected, Money, PowerSeries, PriceSeries, Ramp, Ref, Row, Unit, at
+from eqlib.cases import (
+    AtMost,
+    Expected,
+    Money,
+    Power,
+    PowerSeries,
+    PriceSeries,
+    Ramp,
+    Ref,
+    Row,
+    Unit,
+    at,
+)
 from eqmodels.devices.equations import changes, running_costs
 
 
@@ -38,6 +50,13 @@ class Generator(Row):
     cost_cubic: Annotated[float, Unit(power=-3, money=1)] = 0.0
     cost_fixed: Money = 0.0
     ramp: Ramp | None = Field(None, ge=0)
+
+
+class FeederGenerator(Generator):
+    """A generator that also gives from `q_min` to `q_max` Mvar."""
+
+    q_min: Annotated[Power, AtMost("q_max")] = 0.0
+    q_max: Power = 0.0
 
 
 def add_generators(

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import pyomo.environ as pyo
 from pydantic import Field
 
-from eqlib.cases import PowerSeries, Price, Ref, Row, Series, at
+from eqlib.cases import AtMost, PowerSeries, Price, PriceSeries, Ref, Row, Series, Unit, at
 
 
 class Load(Row):
@@ -27,10 +27,49 @@ class Load(Row):
     demand: PowerSeries
     share: Series = 1.0
     utility: Price = 0.0
-    lost_load_cost: Price | None = Field(None, ge=0)
+    lost_load_cost: Price | None = Field(default=None, ge=0)
 
     def wants(self, period: Any) -> float:
         return at(self.demand, period) * at(self.share, period)
+
+
+class FeederLoad(Load):
+    """A load that also takes `reactive_demand` times `reactive_share`, in Mvar."""
+
+    reactive_demand: PowerSeries = 0.0
+    reactive_share: float = 1.0
+
+
+class Consumer(Row):
+    """A demand that answers to the price: an hour at d MW is worth value d - value_quadratic d^2.
+
+    d lies between `share` times `p_min` and `share` times `p_max`.
+    """
+
+    id: str
+    node: Annotated[str, Ref("buses")]
+    p_min: Annotated[PowerSeries, AtMost("p_max")] = 0.0
+    p_max: PowerSeries
+    share: Series = 1.0
+    value: PriceSeries
+    value_quadratic: Annotated[float, Unit(power=-2, money=1)] = Field(0.0, ge=0)
+
+    def limits(self, period: Any) -> list[float]:
+        return sorted(at(self.share, period) * at(p, period) for p in (self.p_min, self.p_max))
+
+
+def add_consumers(
+    block: Any, consumers: Sequence[Consumer], periods: Sequence[Any], hours: float
+) -> dict[tuple[Any, Any], Any]:
+    """Give the block `demand[id, t]` and its `utility`. Returns the demand by (node, period)."""
+    row, demand = {one.id: one for one in consumers}, defaultdict[Any, Any](float)
+    block.demand = pyo.Var(list(row), periods, bounds=lambda _, k, t: tuple(row[k].limits(t)))
+    value = 0.0
+    for (name, t), taken in block.demand.items():
+        value += at(row[name].value, t) * taken - row[name].value_quadratic * taken**2
+        demand[row[name].node, t] += taken
+    block.utility = pyo.Expression(expr=hours * value)
+    return demand
 
 
 def add_loads(

@@ -40,6 +40,12 @@ class HeatPipe(Row):
     heat_transfer: float = Field(0.0, ge=0)
 
 
+def junctions(nodes: Sequence[HeatNode], pipes: Sequence[HeatPipe]) -> set[str]:
+    """Where no heat passes. A node without pipes is no junction, but a plain balance."""
+    piped = {end for pipe in pipes for end in (pipe.from_node, pipe.to_node)}
+    return {node.id for node in nodes if node.kind == "junction"} & piped
+
+
 def add_heat_network(
     block: Any,
     nodes: Sequence[HeatNode],

@@ -7,7 +7,7 @@ dual of `active_balance[bus, t]` is the nodal price.
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -104,6 +104,14 @@ class Feeder:
     @property
     def buses(self) -> list[Any]:
         return [self.root, *self.upstream]
+
+    def with_sources(self, sources: Iterable[Any]) -> "Feeder":
+        """Each source has a `node`, `q_min` and `q_max`, which widen that bus's compensation."""
+        limits = dict(self.compensators)
+        for source in sources:
+            least, most = limits.get(source.node, (0.0, 0.0))
+            limits[source.node] = least + source.q_min, most + source.q_max
+        return replace(self, compensators=limits)
 
     def impedance(self, bus: Any) -> tuple[float, float]:
         """Resistance and reactance of the branch into `bus`, per unit on 1 MVA."""

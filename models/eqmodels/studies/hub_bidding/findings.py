@@ -58,7 +58,7 @@ def profit_parts(hub: Any) -> dict[str, float]:
         "power_revenue": pyo.value(hub.payment["power_sale"]),
         "heat_revenue": pyo.value(hub.payment["heat_sale"]),
         "power_cost": pyo.value(hub.payment["power_purchase"]),
-        "gas_cost": pyo.value(hub.gas_cost),
+        "gas_cost": pyo.value(hub.payment["gas"]),
     }
 
 
@@ -100,9 +100,9 @@ def _operation(case: Case, hub: Any) -> "pd.DataFrame":
     import pandas as pd
 
     columns = {"gas": hub.gas}
-    columns |= {f"{name} intake": hub.plant.device[name].intake for name in case.ids("converters")}
+    columns |= {f"{name} intake": hub.device[name].intake for name in case.ids("converters")}
     for name in case.ids("stores"):
-        store = hub.plant.device[name]
+        store = hub.device[name]
         columns |= {f"{name} {k}": store.component(k) for k in ("charge", "discharge", "level")}
     values = {
         k: [round(part[t].value, 9) + 0.0 for t in case.periods] for k, part in columns.items()

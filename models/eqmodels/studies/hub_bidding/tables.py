@@ -12,7 +12,6 @@ from eqlib.cases import (
     Case,
     Fault,
     Power,
-    PowerSeries,
     Price,
     PriceSeries,
     Ref,
@@ -21,8 +20,8 @@ from eqlib.cases import (
     Series,
     Settings,
 )
-from eqmodels.devices.generator import Generator
-from eqmodels.devices.load import Load
+from eqmodels.devices.generator import FeederGenerator, Generator
+from eqmodels.devices.load import FeederLoad, Load
 from eqmodels.devices.rows import ConverterRow, StoreRow, converter_faults
 from eqmodels.networks.heat import HeatNode, HeatPipe, mass_balance_faults
 from eqmodels.networks.power import Bus
@@ -57,6 +56,7 @@ class BiddingSettings(Settings):
     heat_offer_min: Annotated[Price, AtMost("heat_offer_max")] = 0.0
     heat_offer_max: Price
     heat_offer_mean_max: Price | None = None
+    reversible_heat_pump: bool = False
 
     reformulation: Literal["auto", "curves", "sos1", "big-m", "strong-duality"] = "auto"
     bits: int | None = Field(None, ge=1, le=20)
@@ -69,23 +69,11 @@ class BiddingSettings(Settings):
     seed: int = Field(0, ge=0)
 
 
-class Turbine(Generator):
-    q_min: Annotated[Power, AtMost("q_max")] = 0.0
-    q_max: Power = 0.0
-
-
 class Compensator(Row):
     id: str
     node: Annotated[str, Ref("buses")]
     q_min: Annotated[Power, AtMost("q_max")] = 0.0
     q_max: Power
-
-
-class PowerLoad(Load):
-    """It also takes `reactive_demand` times `reactive_share`, in Mvar."""
-
-    reactive_demand: PowerSeries = 0.0
-    reactive_share: float = 1.0
 
 
 class Boiler(Generator):
@@ -161,9 +149,9 @@ SCHEMA = Schema(
     {
         "buses": Bus,
         "branches": BranchRow,
-        "turbines": Turbine,
+        "turbines": FeederGenerator,
         "compensators": Compensator,
-        "power_loads": PowerLoad,
+        "power_loads": FeederLoad,
         "heat_nodes": HeatNode,
         "heat_pipes": HeatPipe,
         "boilers": Boiler,

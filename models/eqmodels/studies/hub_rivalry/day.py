@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyomo.environ as pyo
 import eqlib as eq
 from eqlib import scenarios
 from eqlib.cases import Case, at
-from eqmodels.devices.hub import add_hub
+from eqmodels.agents import Contract, add_energy_hub
 from eqmodels.studies.hub_rivalry.tables import CARRIERS, Hub, shown_period
 
 # The scenario number of whatever is settled before the weather is known.
@@ -43,7 +44,7 @@ def plan_day(case: Case) -> Day:
     schedule, (probabilities, speed, sun) = _schedule(case), _weather(case)
     wind, draws = _wind_output(case, speed), {}
     bought = {
-        (carrier, name): {t: hub.bought[carrier, t].value for t in case.periods}
+        (carrier, name): {t: hub.traded[carrier, t].value for t in case.periods}
         for name, hub in schedule.hub.items()
         for carrier in CARRIERS
     }
@@ -66,11 +67,7 @@ def _schedule(case: Case) -> Any:
     m = pyo.ConcreteModel()
     m.hub = eq.Agent(case.ids("hubs"))
     for hub in case["hubs"]:
-        agent = m.hub[hub.id]
-        add_converters(agent, hub, case, case.periods)
-        agent.bill = pyo.Objective(
-            expr=sum(planning_price(case, *key) * amount for key, amount in agent.bought.items())
-        )
+        add_converters(m.hub[hub.id], hub, case, case.periods)
     result = eq.solve(m, method="centralized")
     if not result.solved:
         raise eq.InputError(
@@ -84,16 +81,13 @@ def planning_price(case: Case, carrier: str, t: int) -> float:
 
 
 def add_converters(block: Any, hub: Hub, case: Case, periods: Sequence[int]) -> None:
-    """The hub's converters meet its demands from what it buys, `bought[carrier, t]`."""
+    """The hub's converters meet its demands from what it buys, `traded[carrier, t]`."""
     demands = {"power": hub.power_demand, "heat": hub.heat_demand, "cooling": hub.cooling_demand}
     devices = [row.device() for row in case["converters"] if row.hub == hub.id]
-    add_hub(block, devices, periods, case.settings.period_hours, (*demands, "gas"))
-    block.bought = pyo.Var(CARRIERS, periods, bounds=(0, None))
-
-    @block.Constraint(block.carriers, periods)
-    def balance(b: Any, carrier: str, t: int) -> Any:
-        supply = b.net[carrier, t] + (b.bought[carrier, t] if carrier in CARRIERS else 0)
-        return supply == (hub.share * at(demands[carrier], t) if carrier in demands else 0)
+    loads = {k: {t: hub.share * at(demand, t) for t in periods} for k, demand in demands.items()}
+    tariffs = [Contract(k, k, "buy", partial(planning_price, case, k)) for k in CARRIERS]
+    hours = case.settings.period_hours
+    add_energy_hub(block, {}, periods, devices=devices, loads=loads, contracts=tariffs, hours=hours)
 
 
 def _weather(case: Case) -> tuple[Any, Any, Any]:

@@ -9,9 +9,8 @@ import pyomo.environ as pyo
 
 import eqlib as eq
 from eqlib.cases import Case
-from eqmodels.devices.load import Load, add_loads
-from eqmodels.networks.gas import add_gas_network
-from eqmodels.networks.power import add_dc_network
+from eqmodels.agents import Contract, add_gas_operator, add_power_operator
+from eqmodels.devices.load import Load
 from eqmodels.studies.hub_rivalry.day import CERTAIN, Day, add_converters, planning_price
 from eqmodels.studies.hub_rivalry.tables import Block, offer_cap
 
@@ -33,16 +32,12 @@ def build_model(case: Case, day: Day, strategic: Collection[str], congested: boo
         _add_offers(player, owned[name], case, day)
     _add_schedules(m, case, day)
 
-    m.operator = eq.Agent()
-    market = m.operator.market = pyo.Block(list(day.markets))
-    for carrier, scenario in day.markets:
-        _add_market(market[carrier, scenario], case, day, congested, m.extra)
-
-    def cleared(block: Block) -> list[Any]:
-        return [market[key] for key in day.markets if key[0] == block.carrier]
-
     sales = [
-        (b.id, t, k.index()[1]) for b in blocks.values() for k in cleared(b) for t in day.periods
+        (b.id, t, s)
+        for b in blocks.values()
+        for k, s in day.markets
+        if k == b.carrier
+        for t in day.periods
     ]
 
     @m.Expression(sales)
@@ -53,24 +48,20 @@ def build_model(case: Case, day: Day, strategic: Collection[str], congested: boo
         offers = m.player[owner].offer
         return offers[name, t, scenario if (name, t, scenario) in offers else CERTAIN]
 
+    m.operator = eq.Agent()
+    market = m.operator.market = pyo.Block(list(day.markets))
+    for one in market.values():
+        _add_market(one, m, case, day, congested)
     # The paper's (6).
-    m.operator.cost = pyo.Objective(
-        expr=sum(
-            k.weight * m.offer[name, t, scenario] * sold
-            for (_, scenario), k in market.items()
-            for (name, t), sold in k.sold.items()
-        )
-        + sum(k.loads.cost for k in market.values())
-    )
+    m.operator.cost = pyo.Objective(expr=sum(k.weight * k.hourly_cost for k in market.values()))
 
     # The paper's (1).
     @m.Expression(list(blocks), day.periods)
     def margin(_: Any, name: str, t: int) -> Any:
         block = blocks[name]
         node = hubs[block.hub].node(block.carrier)
-        return sum(
-            k.weight * (k.price[node, t] - block.cost) * k.sold[name, t] for k in cleared(block)
-        )
+        cleared = (k for (carrier, _), k in market.items() if carrier == block.carrier)
+        return sum(k.weight * (k.price[node, t] - block.cost) * k.sold[name, t] for k in cleared)
 
     for name, player in m.player.items():
         profit = sum(m.margin[block.id, t] for block in owned[name] for t in day.periods)
@@ -89,7 +80,7 @@ def _add_schedules(m: Any, case: Case, day: Day) -> None:
         for hub, block in player.hub.items():
             if periods := [t for t in day.periods if (hub, t) not in known]:
                 add_converters(block, hubs[hub], case, periods)
-                chosen |= {(hub, *key): bought for key, bought in block.bought.items()}
+                chosen |= {(hub, *key): bought for key, bought in block.traded.items()}
     for (hub, carrier, t), bought in chosen.items():
         bought.value = max(day.bought[carrier, hub][t], 0.0)
         # The hub's draw stays positive in any weather.
@@ -131,39 +122,49 @@ def _add_offers(player: Any, blocks: list[Block], case: Case, day: Day) -> None:
         return b.offer[name, t, scenario] >= b.offer[cheaper[name], t, scenario]
 
 
-def _add_market(market: Any, case: Case, day: Day, congested: bool, extra: Any) -> None:
+def _add_market(market: Any, m: Any, case: Case, day: Day, congested: bool) -> None:
     """One carrier in one scenario: (7) to (13), with gas on flow limits alone."""
     carrier, scenario = market.index()
     periods, hubs = day.periods, {hub.id: hub for hub in case["hubs"]}
     blocks = {block.id: block for block in case["blocks"] if block.carrier == carrier}
     market.weight = day.markets[carrier, scenario] * case.settings.period_hours
     market.blocks = pyo.Set(initialize=list(blocks))
-    market.sold = pyo.Var(market.blocks, periods, bounds=lambda _, b, t: (0, blocks[b].capacity))
-    market.network, market.loads = pyo.Block(), pyo.Block()
+    contracts = [
+        Contract(
+            name,
+            carrier,
+            "buy",
+            {t: m.offer[name, t, scenario] for t in periods},
+            block.capacity,
+            hubs[block.hub].node(carrier),
+        )
+        for name, block in blocks.items()
+    ]
+    for name, hub in hubs.items():
+        if extra := {
+            t: m.extra[name, carrier, t] for t in periods if (name, carrier, t) in m.extra
+        }:
+            more = dict.fromkeys(periods, 0.0) | extra
+            contracts.append(
+                Contract(f"more for {name}", carrier, "sell", 0, more, hub.node(carrier), True)
+            )
+    loads = _loads(case, day, carrier, scenario)
+    assets: dict[str, Any] = {"loads": loads, "contracts": contracts}
     if carrier == "power":
         nodes, lines = case.ids("buses"), links_of(case, "lines", congested)
-        add_dc_network(market.network, nodes, lines, periods)
+        add_power_operator(market, {}, periods, buses=nodes, lines=lines, **assets)
     else:
         nodes, pipes = case.ids("gas_nodes"), links_of(case, "pipes", congested)
-        stations = case["compressors"]
-        add_gas_network(market.network, case["gas_nodes"], pipes, stations, periods, "limits")
-    loads = _loads(case, day, carrier, scenario)
-    served = add_loads(market.loads, loads, periods, market.weight)
-    market.nodes = pyo.Set(initialize=nodes)
+        assets |= {"pipes": pipes, "compressors": case["compressors"], "gas_flow": "limits"}
+        add_gas_operator(market, {}, periods, nodes=case["gas_nodes"], **assets)
+    market.nodes, market.sold = pyo.Set(initialize=nodes), pyo.Reference(market.traded)
 
     @market.Expression(periods)
-    def cost(b: Any, t: int) -> Any:
+    def true_cost(b: Any, t: int) -> Any:
         """What supply and lost load really cost, whatever was offered."""
         penalties = {load.id: load.lost_load_cost for load in loads if load.lost_load_cost}
         lost = sum(penalty * b.loads.unserved[name, t] for name, penalty in penalties.items())
         return b.weight * (lost + sum(k.cost * b.sold[name, t] for name, k in blocks.items()))
-
-    @market.Constraint(nodes, periods)
-    def balance(b: Any, node: str, t: int) -> Any:
-        local = (name for name, block in blocks.items() if hubs[block.hub].node(carrier) == node)
-        supply = sum(b.sold[name, t] for name in local) + b.network.net_import[node, t]
-        here = [(name, carrier, t) for name, hub in hubs.items() if hub.node(carrier) == node]
-        return supply - served[node, t] - sum(extra[key] for key in here if key in extra) == 0
 
     @market.Expression(nodes, periods)
     def price(b: Any, node: str, t: int) -> Any:

@@ -97,7 +97,7 @@ def _planned_costs(case: Case, day: Day, congested: bool) -> dict[Any, float]:
     m = build_model(case, day, (), congested)
     planned = eq.solve(m, method="centralized")
     return {
-        (*key, t): pyo.value(market.cost[t]) if planned.solved else math.nan
+        (*key, t): pyo.value(market.true_cost[t]) if planned.solved else math.nan
         for key, market in m.operator.market.items()
         for t in day.periods
     }
@@ -179,7 +179,7 @@ def _tables(
         if not _has_point(ending):
             found["markets"].append((*at, ending.status, math.nan))
             continue
-        loss = (pyo.value(market.cost[t]) - least_cost[carrier, s, t]) / probability
+        loss = (pyo.value(market.true_cost[t]) - least_cost[carrier, s, t]) / probability
         found["markets"].append((*at, ending.status, round(loss, 6) + 0.0))
         # Where nothing is traded, any low enough price clears.
         traded = any(market.sold[name, t].value > 1e-7 for name in market.blocks)

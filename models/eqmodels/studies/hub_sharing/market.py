@@ -9,8 +9,9 @@ import pyomo.environ as pyo
 
 import eqlib as eq
 from eqlib.cases import Case
-from eqmodels.devices.generator import add_generators
-from eqmodels.networks.radial import add_cone_flow, relaxation_gap
+from eqmodels.agents import Contract, add_power_operator
+from eqmodels.devices.load import FeederLoad
+from eqmodels.networks.radial import relaxation_gap
 from eqmodels.studies.hub_sharing.tables import feeder_of
 
 # MVA on any branch that its flow does not explain: 10 VA.
@@ -21,23 +22,20 @@ def build_market(case: Case, period: int) -> Any:
     """The operator meets the feeder's loads and the cluster's `purchase` at least cost: (14)."""
     m = pyo.ConcreteModel()
     m.purchase = pyo.Param(initialize=0.0, mutable=True)
-    operator = m.operator = eq.Agent()
-    units, buses = {g.id: g for g in case["generators"]}, {b.id: b for b in case["buses"]}
-    supply = add_generators(operator, case["generators"], [period])
-    operator.reactive_output = pyo.Var(
-        list(units), bounds=lambda _, g: (units[g].q_min, units[g].q_max)
+    m.operator = eq.Agent()
+    add_power_operator(
+        m.operator,
+        {},
+        [period],
+        feeder=feeder_of(case),
+        feeder_flow="cone",
+        generators=case["generators"],
+        loads=[
+            FeederLoad(id=b.id, node=b.id, demand=b.active_load, reactive_demand=b.reactive_load)
+            for b in case["buses"]
+        ],
+        contracts=[Contract("hubs", "power", "sell", 0, m.purchase, case.settings.hub_bus, True)],
     )
-
-    def active(bus: str, t: int) -> Any:
-        cluster = m.purchase if bus == case.settings.hub_bus else 0
-        return supply[bus, t] - buses[bus].active_load[t] - cluster
-
-    def reactive(bus: str, t: int) -> Any:
-        made = sum(operator.reactive_output[g] for g in units if units[g].node == bus)
-        return made - buses[bus].reactive_load[t]
-
-    add_cone_flow(operator, feeder_of(case), [period], active, reactive)
-    operator.objective = pyo.Objective(expr=operator.cost)
     return m
 
 
@@ -101,12 +99,12 @@ class RealTimeMarket:
         """The price at every bus, at this net purchase by the cluster."""
         m = build_market(self.case, period)
         m.purchase = purchase
-        duals = eq.solve(m, "centralized").dual(m.operator.active_balance)
+        duals = eq.solve(m, "centralized").dual(m.operator.network.active_balance)
         return {bus: price for (bus, _), price in duals.items()}
 
     def _price(self, m: Any, period: int, result: eq.Result) -> float:
-        self.largest_gap = max(self.largest_gap, relaxation_gap(m.operator, self._feeder))
-        return result.dual(m.operator.active_balance[self.case.settings.hub_bus, period])
+        self.largest_gap = max(self.largest_gap, relaxation_gap(m.operator.network, self._feeder))
+        return result.dual(m.operator.network.active_balance[self.case.settings.hub_bus, period])
 
     def _sample(self, period: int, purchases: list[float]) -> eq.Curve:
         try:

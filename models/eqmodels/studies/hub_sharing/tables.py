@@ -21,7 +21,7 @@ from eqlib.cases import (
     Schema,
     Settings,
 )
-from eqmodels.devices.generator import Generator
+from eqmodels.devices.generator import FeederGenerator
 from eqmodels.devices.rows import ConverterRow, StoreRow, converter_faults, running_cost_faults
 from eqmodels.networks.radial import BranchRow, Feeder
 
@@ -77,11 +77,6 @@ class BusRow(Row):
     id: str
     active_load: PowerSeries = 0.0
     reactive_load: PowerSeries = 0.0
-
-
-class FeederGenerator(Generator):
-    q_min: Annotated[Power, AtMost("q_max")] = 0.0
-    q_max: Power = 0.0
 
 
 class HubStore(StoreRow):

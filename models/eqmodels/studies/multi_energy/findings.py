@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
@@ -13,7 +14,7 @@ from eqlib.cases import Case
 from eqlib.study import Findings, Request
 from eqmodels import plots
 from eqmodels.networks.graph import at_limit
-from eqmodels.studies.multi_energy.model import build_model
+from eqmodels.studies.multi_energy.model import build_model, ports_of, traded_nodes
 from eqmodels.studies.multi_energy.starts import from_many_starts
 from eqmodels.studies.multi_energy.tables import CARRIERS, SCHEMA, carriers_of, ends
 
@@ -48,7 +49,7 @@ def run(request: Request) -> Findings:
         return findings
     check = eq.cross_check(result, time_limit=request.time_limit)
     figures = _figures(case, m, result, check)
-    readers = _prices, _dispatch, _flows, _storage, _pressures, _temperatures
+    readers: Any = partial(_prices, result), _dispatch, _flows, _storage, _pressures, _temperatures
     tables = {
         name: pd.DataFrame(rows, columns=columns)
         for (name, columns), read in zip(_COLUMNS.items(), readers, strict=True)
@@ -87,7 +88,21 @@ def _figures(case: Case, m: Any, result: eq.Result, check: eq.CrossCheck) -> dic
         "welfare": utility - cost,
         "planner_total_cost": utility - check.planner_welfare,
         "planner_welfare": check.planner_welfare,
-    } | {f"profit_{name}": result.objective(operator) for name, operator in operators.items()}
+    } | {f"profit_{name}": profit for name, profit in _profits(case, m, result).items()}
+
+
+def _profits(case: Case, m: Any, result: eq.Result) -> dict[str, float]:
+    """Shared constraints move no money, so their flows are settled at the nodal prices."""
+    operators = _operators(case, m)
+    if case.settings.linking == "markets":
+        return {name: result.objective(operator) for name, operator in operators.items()}
+    profits = {name: result[k.loads.utility - k.cost] for name, k in operators.items()}
+    for port, copies in ports_of(case).items():
+        for name, copy in copies.items():
+            balance, traded = operators[copy.carrier].balance, operators[name].traded
+            worth = sum(result[balance[copy.node, t]] * traded[port, t].value for t in case.periods)
+            profits[name] += case.settings.period_hours * (worth if copy.side == "sell" else -worth)
+    return profits
 
 
 def _comparison(case: Case, figures: dict[str, float]) -> "pd.DataFrame":
@@ -108,11 +123,13 @@ def _comparison(case: Case, figures: dict[str, float]) -> "pd.DataFrame":
     return frame
 
 
-def _prices(case: Case, m: Any) -> Iterator[tuple[Any, ...]]:
-    for carrier in carriers_of(case):
-        for (node, t), price in m.component(f"{carrier}_market").price.items():
-            if price.value is not None:  # Where nothing is traded, there is no price.
-                yield carrier, node, t, price.value
+def _prices(result: eq.Result, case: Case, m: Any) -> Iterator[tuple[Any, ...]]:
+    for carrier, operator in _operators(case, m).items():
+        shared = case.settings.linking == "shared"
+        prices = operator.balance if shared else m.component(f"{carrier}_market").price
+        for node, t in product(traded_nodes(case, carrier), case.periods):
+            if not math.isnan(price := result[prices[node, t]]):  # NaN where nothing is traded.
+                yield carrier, node, t, price
 
 
 def _dispatch(case: Case, m: Any) -> Iterator[tuple[Any, ...]]:

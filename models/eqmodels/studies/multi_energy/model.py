@@ -1,47 +1,58 @@
 """The agents and markets: one operator and one nodal market for each carrier."""
 
-from collections import defaultdict
-from itertools import product
 from typing import Any
 
 import pyomo.environ as pyo
 
 import eqlib as eq
 from eqlib.cases import Case
-from eqmodels.devices.converters import add_converter
-from eqmodels.devices.generator import add_generators
-from eqmodels.devices.load import add_loads
-from eqmodels.devices.storage import add_store
-from eqmodels.networks.gas import add_gas_network
-from eqmodels.networks.heat import add_heat_network
-from eqmodels.networks.power import add_dc_network
-from eqmodels.studies.multi_energy.tables import CARRIERS, carriers_of, ends, heat_junctions
+from eqmodels.agents import Contract, add_gas_operator, add_heat_operator, add_power_operator
+from eqmodels.networks.heat import junctions
+from eqmodels.studies.multi_energy.tables import CARRIERS, carriers_of, ends
 
-# Net sales in MW, by carrier and then by (node, period).
-Sales = dict[str, dict[tuple[str, int], Any]]
+_BUILDERS: dict[str, Any] = {
+    "power": add_power_operator,
+    "gas": add_gas_operator,
+    "heat": add_heat_operator,
+}
 
 
 def build_model(case: Case) -> Any:
     m = pyo.ConcreteModel(name=case.title)
     m.periods = pyo.Set(initialize=case.periods)
-    markets = {}
+    markets, ports = {}, ports_of(case) if case.settings.linking == "shared" else {}
     for carrier in carriers_of(case):
-        markets[carrier] = eq.Market(traded_nodes(case, carrier), m.periods)
-        m.add_component(f"{carrier}_market", markets[carrier])
-    total: Sales = {carrier: defaultdict(float) for carrier in markets}
-    for carrier in markets:
-        operator = eq.Agent()
-        m.add_component(f"{carrier}_operator", operator)
-        sales: Sales = {traded: defaultdict(float) for traded in markets}
-        _add_own_system(operator, case, carrier, sales)
-        _add_converters(operator, case, carrier, sales)
-        _add_profit(operator, case, markets, sales)
-        for traded, quantities in sales.items():
-            for place, quantity in quantities.items():
-                total[traded][place] += quantity
-    for carrier, market in markets.items():
-        market.clears(supply=total[carrier], demand=0)
+        m.add_component(
+            CARRIERS[carrier].nodes, pyo.Set(initialize=case.ids(CARRIERS[carrier].nodes))
+        )
+        if case.settings.linking == "markets":
+            markets[carrier] = eq.Market(traded_nodes(case, carrier), m.periods)
+            m.add_component(f"{carrier}_market", markets[carrier])
+    for carrier in carriers_of(case):
+        m.add_component(f"{carrier}_operator", operator := eq.Agent())
+        copies = [ends[carrier] for ends in ports.values() if carrier in ends]
+        _BUILDERS[carrier](operator, markets, **data_of(case, carrier), contracts=copies)
+    if ports:
+
+        @m.Constraint(list(ports), m.periods)
+        def linking(_: Any, port: str, t: int) -> Any:
+            host, owner = (m.component(f"{carrier}_operator") for carrier in ports[port])
+            return host.traded[port, t] == owner.traded[port, t]
+
     return m
+
+
+def ports_of(case: Case) -> dict[str, dict[str, Contract]]:
+    """Where a converter meets another operator's network: that one's copy, and its owner's."""
+    ports = {}
+    for row in case["converters"]:
+        for carrier in (device := row.device()).carriers:
+            if carrier != row.operator:
+                name, node = f"{row.id} {carrier}", row.node(carrier)
+                sides: Any = ("sell", "buy") if carrier == device.source else ("buy", "sell")
+                copies = (Contract(name, carrier, side, node=node) for side in sides)
+                ports[name] = dict(zip((carrier, row.operator), copies, strict=True))
+    return ports
 
 
 def traded_nodes(case: Case, carrier: str) -> list[str]:
@@ -51,61 +62,41 @@ def traded_nodes(case: Case, carrier: str) -> list[str]:
     used |= {row.node for t in (tables.generators, tables.loads, tables.stores) for row in case[t]}
     used |= {row.node(carrier) for row in case["converters"] if carrier in row.device().carriers}
     if carrier == "heat":
-        used -= heat_junctions(case)
+        used -= junctions(case["heat_nodes"], case["heat_pipes"])
     return [node for node in case.ids(tables.nodes) if node in used]
 
 
-def _add_network(block: Any, case: Case, carrier: str) -> None:
-    settings, periods = case.settings, case.periods
-    if carrier == "power":
-        base = settings.base_power
-        add_dc_network(block, case.ids("buses"), case["lines"], periods, base)
-    elif carrier == "gas":
-        parts = case["gas_nodes"], case["pipes"], case["compressors"]
-        add_gas_network(block, *parts, periods, settings.gas_flow)
-    else:
-        water = settings.ambient_temperature, settings.specific_heat, case.megawatt
-        add_heat_network(block, case["heat_nodes"], case["heat_pipes"], periods, *water)
-
-
-def _add_own_system(operator: Any, case: Case, carrier: str, sales: Sales) -> None:
-    """sales = generation + what the network and the stores deliver - the demand served"""
-    tables, periods, hours = CARRIERS[carrier], case.periods, case.settings.period_hours
-    operator.network, operator.generators, operator.loads = pyo.Block(), pyo.Block(), pyo.Block()
-    operator.store = pyo.Block(case.ids(tables.stores))
-    _add_network(operator.network, case, carrier)
-    supply = add_generators(operator.generators, case[tables.generators], periods, hours)
-    demand = add_loads(operator.loads, case[tables.loads], periods, hours)
-    for place in product(traded_nodes(case, carrier), periods):
-        sales[carrier][place] += supply[place] + operator.network.net_import[place] - demand[place]
-    for row in case[tables.stores]:
-        add_store(operator.store[row.id], row.device(carrier, hours), periods, hours)
-        for t in periods:
-            sales[carrier][row.node, t] += operator.store[row.id].net[carrier, t]
-
-
-def _add_converters(operator: Any, case: Case, owner: str, sales: Sales) -> None:
-    """A converter's owner buys what it takes, and sells what it makes, at those nodes' prices."""
-    owned = [row for row in case["converters"] if row.operator == owner]
-    operator.converter = pyo.Block([row.id for row in owned])
-    for row in owned:
-        block = operator.converter[row.id]
-        add_converter(block, row.device(), case.periods, case.settings.period_hours)
-        for (carrier, t), delivered in block.net.items():
-            sales[carrier][row.node(carrier), t] += delivered
-
-
-def _add_profit(operator: Any, case: Case, markets: dict[str, Any], sales: Sales) -> None:
-    """profit = its consumers' utility + net sales at nodal prices - operating cost"""
-    parts = operator.generators, operator.loads, *operator.store.values()
-    operator.cost = pyo.Expression(
-        expr=sum(part.cost for part in (*parts, *operator.converter.values()))
-    )
-    revenue = case.settings.period_hours * sum(
-        markets[carrier].price[place] * quantity
-        for carrier, quantities in sales.items()
-        for place, quantity in quantities.items()
-    )
-    operator.profit = pyo.Objective(
-        expr=operator.loads.utility + revenue - operator.cost, sense=pyo.maximize
-    )
+def data_of(case: Case, carrier: str) -> dict[str, Any]:
+    """The arguments of that operator's builder."""
+    tables, given = CARRIERS[carrier], case.settings
+    networks: dict[str, dict[str, Any]] = {
+        "power": {
+            "buses": case.ids("buses"),
+            "lines": case["lines"],
+            "base_power": given.base_power,
+        },
+        "gas": {
+            "nodes": case["gas_nodes"],
+            "pipes": case["pipes"],
+            "compressors": case["compressors"],
+            "gas_flow": given.gas_flow,
+        },
+        "heat": {
+            "nodes": case["heat_nodes"],
+            "pipes": case["heat_pipes"],
+            "ambient": given.ambient_temperature,
+            "specific_heat": given.specific_heat,
+            "megawatt": case.megawatt,
+        },
+    }
+    owned = [row for row in case["converters"] if row.operator == carrier]
+    return networks[carrier] | {
+        "periods": case.periods,
+        "hours": given.period_hours,
+        "generators": case[tables.generators],
+        "loads": case[tables.loads],
+        "stores": [
+            (row.device(carrier, given.period_hours), row.node) for row in case[tables.stores]
+        ],
+        "converters": [(row.device(), {k: row.node(k) for k in CARRIERS}) for row in owned],
+    }

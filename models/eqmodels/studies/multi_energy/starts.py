@@ -18,7 +18,8 @@ def from_many_starts(case: Case, request: Request) -> "pd.DataFrame":
 
     m, settings, columns = build_model(case), case.settings, {}
     figures = {"welfare": "welfare"}
-    figures |= {f"{name}_operator": f"{name} operator's profit" for name in carriers_of(case)}
+    if settings.linking == "markets":
+        figures |= {f"{name}_operator": f"{name} operator's profit" for name in carriers_of(case)}
     for problem, method in (("equilibrium", "mcp"), ("planner", "centralized")):
         found = eq.equilibria(
             m,

@@ -13,7 +13,7 @@ from eqmodels.devices.load import Load, giving_and_taking
 from eqmodels.devices.rows import ConverterRow, StoreRow, converter_faults
 from eqmodels.networks.gas import Compressor, GasFlow, GasNode, Pipe
 from eqmodels.networks.graph import loop_faults, unsupplied_faults
-from eqmodels.networks.heat import HeatNode, HeatPipe, mass_balance_faults
+from eqmodels.networks.heat import HeatNode, HeatPipe, junctions, mass_balance_faults
 from eqmodels.networks.matpower import GridSettings, import_grid
 from eqmodels.networks.power import Bus, Line
 
@@ -42,6 +42,7 @@ CARRIERS = {
 
 class MultiEnergySettings(GridSettings):
     gas_flow: GasFlow = "exact"
+    linking: Literal["markets", "shared"] = "markets"
     ambient_temperature: Series = 10.0
     specific_heat: float = Field(4200.0, gt=0)
     starts: int = Field(0, ge=0)
@@ -102,12 +103,6 @@ def ends(link: Line | Pipe | Compressor | HeatPipe) -> tuple[str, str]:
     )
 
 
-def heat_junctions(case: Case) -> set[str]:
-    """A heat node without pipes is no junction, but a plain balance of its own devices."""
-    piped = {end for pipe in case["heat_pipes"] for end in ends(pipe)}
-    return {node.id for node in case["heat_nodes"] if node.kind == "junction"} & piped
-
-
 def _converter_faults(case: Case) -> Iterator[Fault]:
     yield from converter_faults(case, "converters", CARRIERS, CARRIERS)
     for row in case["converters"]:
@@ -142,11 +137,11 @@ def _network_faults(carrier: str, case: Case) -> Iterator[Fault]:
 
 
 def _junction_faults(case: Case) -> Iterator[Fault]:
-    junctions = heat_junctions(case)
+    closed = junctions(case["heat_nodes"], case["heat_pipes"])
     columns = dict.fromkeys(("heat_sources", "heat_loads", "heat_stores"), "node")
     for table, column in (columns | {"converters": "heat_node"}).items():
         for row in case[table]:
-            if (node := getattr(row, column)) in junctions:
+            if (node := getattr(row, column)) in closed:
                 problem = f"'{node}' is a junction, where no heat passes. Use a source or a load."
                 yield case.fault(table, row, column, problem)
 

@@ -36,6 +36,7 @@ class ClearedRegion:
     result: eq.Result
     hub: Any
     prices: BySide
+    hours: float
 
     @cached_property
     def nodal_prices(self) -> dict[tuple[str, int], float]:
@@ -56,7 +57,9 @@ class ClearedRegion:
         surpluses, rent = {}, 0.0
         for bus, node in self.region.node.items():
             bill = sum(self.nodal_prices[bus, t] * f.value for (_, t), f in node.inflow.items())
-            surpluses[f"node {bus}"] = pyo.value(node.surplus + node.line_payments) - bill
+            prices = self.region.flows.price
+            paid = self.hours * sum(prices[bus, *key] * flow for key, flow in node.inflow.items())
+            surpluses[f"node {bus}"] = pyo.value(node.profit + paid) - bill
             rent += bill
         return surpluses | {"system operator": rent}
 
@@ -67,7 +70,7 @@ class ClearedRegion:
 
     @property
     def hub_profit(self) -> float:
-        return pyo.value(self.hub.surplus)
+        return pyo.value(self.hub.profit)
 
 
 class Clearing:
@@ -84,9 +87,8 @@ class Clearing:
             result = self._solve("The hub as a leader", m, "mpec")
         else:
             result = self._solve("Pricing inside the loop", m, "admm", price_setters=m.hub)
-        return ClearedRegion(
-            m, result, m.hub, {key: pyo.value(p) for key, p in m.hub.price.items()}
-        )
+        prices = {key: pyo.value(price) for key, price in m.hub.price.items()}
+        return ClearedRegion(m, result, m.hub, prices, self._case.settings.period_hours)
 
     def distributed(self, prices: BySide) -> ClearedRegion:
         """By ADMM, unless the request names another method, or a solver that ADMM refuses."""
@@ -105,9 +107,9 @@ class Clearing:
         region = build_region(self._case, prices)
         result = self._solve("The region", region, method, solver)
         orders = region.node[self._case.settings.hub_bus].hub_trade
-        plant = build_plant(self._case, prices, orders.extract_values())
+        plant = build_plant(self._case, prices, result[orders].to_dict())
         self._solve("The hub's dispatch", plant, "centralized")
-        return ClearedRegion(region, result, plant.hub, prices)
+        return ClearedRegion(region, result, plant.hub, prices, self._case.settings.period_hours)
 
     def _solve(
         self, stage: str, m: Any, method: str, solver: str | None = None, **options: Any

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any, get_args
 
 import pyomo.environ as pyo
@@ -130,7 +131,7 @@ def _pricing(case: Case, outcomes: dict[str, ClearedRegion]) -> "pd.DataFrame":
     rows = []
     for way, outcome in outcomes.items():
         sales = outcome.region.node[case.settings.hub_bus].hub_trade["sell", :]
-        sold = case.settings.period_hours * sum(sale.value for sale in sales)
+        sold = case.settings.period_hours * sum(map(pyo.value, sales))
         rows.append(
             (way, outcome.welfare, outcome.hub_profit, outcome.welfare + outcome.hub_profit, sold)
         )
@@ -140,13 +141,24 @@ def _pricing(case: Case, outcomes: dict[str, ClearedRegion]) -> "pd.DataFrame":
 def _tables(case: Case, outcome: ClearedRegion) -> dict[str, "pd.DataFrame"]:
     import pandas as pd
 
+    own = ["delivered", "taken"] if case.settings.hub_penalty else []
     readers = {
         "prices": (_prices, ["node", "period", "price"]),
         "trades": (_trades, ["node", "kind", "partner", "period", "delivered", "price"]),
         "flows": (_flows, ["line", "from_node", "to_node", "period", "flow", "congested"]),
         "hub": (
             _hub,
-            ["period", "sell_price", "buy_price", "sales", "purchases", "gas", "stored", "spilled"],
+            [
+                "period",
+                "sell_price",
+                "buy_price",
+                "sales",
+                "purchases",
+                "gas",
+                "stored",
+                "spilled",
+                *own,
+            ],
         ),
     }
     return {
@@ -162,17 +174,16 @@ def _prices(case: Case, outcome: ClearedRegion) -> Iterator[tuple[Any, ...]]:
 
 def _trades(case: Case, outcome: ClearedRegion) -> Iterator[tuple[Any, ...]]:
     """What reaches each node, in MW. What leaves it or is consumed is negative."""
-    links = {link.id: link for link in case["upstream"]}
     for bus, node in outcome.region.node.items():
         for (name, t), output in node.generators.output.items():
             yield bus, "generation", name, t, output.value, math.nan
-        for (name, t), bought in node.bought.items():
-            yield bus, "from upstream", name, t, bought.value, at(links[name].buy_price, t)
-            sold = node.sold[name, t].value
-            yield bus, "to upstream", name, t, 0 - sold, at(links[name].sell_price, t)
+        for link, t in product([k for k in case["upstream"] if k.node == bus], case.periods):
+            bought, sold = (node.traded[f"{way} {link.id}", t].value for way in ("from", "to"))
+            yield bus, "from upstream", link.id, t, bought, at(link.buy_price, t)
+            yield bus, "to upstream", link.id, t, 0 - sold, at(link.sell_price, t)
         for (side, t), trade in node.hub_trade.items():
             kind = "from the hub" if side == "sell" else "to the hub"
-            yield bus, kind, "hub", t, SIDES[side] * trade.value + 0.0, outcome.prices[side, t]
+            yield bus, kind, "hub", t, SIDES[side] * trade() + 0.0, outcome.prices[side, t]
         for (line, t), inflow in node.inflow.items():
             price = outcome.nodal_prices[bus, t] / case.settings.period_hours
             yield bus, "line", line, t, inflow.value, price
@@ -183,7 +194,7 @@ def _trades(case: Case, outcome: ClearedRegion) -> Iterator[tuple[Any, ...]]:
 def _flows(case: Case, outcome: ClearedRegion) -> Iterator[tuple[Any, ...]]:
     for line in case["lines"]:
         for t in case.periods:
-            flow = outcome.region.operator.flow[line.id, t]
+            flow = outcome.region.operator.network.flow[line.id, t]
             yield line.id, line.from_bus, line.to_bus, t, flow.value, at_limit(flow)
 
 
@@ -191,16 +202,11 @@ def _hub(case: Case, outcome: ClearedRegion) -> Iterator[tuple[Any, ...]]:
     hub, trades = outcome.hub, outcome.region.node[case.settings.hub_bus].hub_trade
     for t in case.periods:
         prices = [outcome.prices[side, t] for side in SIDES]
-        stored = sum(hub.plant.device[name].level[t].value for name in case.ids("batteries"))
-        gas = 0 - pyo.value(hub.plant.net["gas", t])
-        yield (
-            t,
-            *prices,
-            *(trades[side, t].value for side in SIDES),
-            gas,
-            stored,
-            hub.spilled[t].value,
-        )
+        stored = sum(hub.device[name].level[t].value for name in case.ids("batteries"))
+        gas, spilled = (hub.traded[name, t].value for name in ("gas", "spilled"))
+        orders = [trades[side, t]() for side in SIDES]
+        own = [hub.traded[side, t].value for side in SIDES] if case.settings.hub_penalty else []
+        yield t, *prices, *orders, gas, stored, spilled, *own
 
 
 def _plots(case: Case, tables: dict[str, Any]) -> Iterator[tuple[str, Callable[[], Any]]]:

@@ -9,10 +9,9 @@ import pyomo.environ as pyo
 
 import eqlib as eq
 from eqlib.cases import Case, at
-from eqmodels.devices.generator import add_generators
-from eqmodels.devices.hub import add_hub
+from eqmodels.agents import Contract, add_energy_hub, add_nodal_agent, add_power_operator
 from eqmodels.networks.graph import incidence
-from eqmodels.networks.power import Line, add_dc_network, dc_flow_law
+from eqmodels.networks.power import Line, dc_flow_law
 from eqmodels.studies.regional_trading.tables import Pricing
 
 # The hub sells to its node, and buys from it. Prices and trades are by (side, period).
@@ -37,26 +36,22 @@ def build_region(case: Case, hub_prices: BySide, m: Any = None) -> Any:
     m = pyo.ConcreteModel() if m is None else m
     buses, periods = case.ids("buses"), case.periods
     touching = incidence(buses, ((x.id, x.from_bus, x.to_bus) for x in case["lines"]))
-    arrives = {(bus, line): sign for bus in buses for line, sign in touching[bus]}
-    m.flows = eq.Market(pyo.Set(initialize=list(arrives), dimen=2), periods)
+    line_ends = [(bus, line) for bus in buses for line, _ in touching[bus]]
+    m.flows = eq.Market(pyo.Set(initialize=line_ends, dimen=2), periods)
     m.node, by_id = eq.Agent(buses), {line.id: line for line in case["lines"]}
     for bus in case["buses"]:
-        lines = [line for line, _ in touching[bus.id]]
-        _add_node(m.node[bus.id], case, bus, lines, m.flows.price, hub_prices)
+        _add_node(m.node[bus.id], case, bus, m.flows, hub_prices)
         ends = [(by_id[line], sign) for line, sign in touching[bus.id]]
         _add_flow_laws(m.node[bus.id], ends if case.settings.flow_laws else [], periods)
     m.operator = eq.Agent()
-    add_dc_network(m.operator, buses, case["lines"], periods)
-    delivered = {
-        (bus, x, t): arrives[bus, x] * m.operator.flow[x, t] for bus, x, t in m.flows.price
-    }
-    rent = sum(m.flows.price[end] * delivered[end] for end in delivered)
-    m.operator.surplus = pyo.Objective(expr=case.settings.period_hours * rent, sense=pyo.maximize)
-    m.flows.clears(supply=delivered, demand=lambda bus, line, t: m.node[bus].inflow[line, t])
+    hours = case.settings.period_hours
+    add_power_operator(
+        m.operator, {"power": m.flows}, periods, buses=buses, lines=case["lines"], hours=hours
+    )
     held = {(bus, bus, t): m.node[bus].angle[t] for bus in buses for t in periods}
     held |= {(bus, of, t): far for bus in buses for (of, t), far in m.node[bus].far_angle.items()}
     m.angles = pyo.Constraint(
-        list(held), rule=lambda _, bus, of, t: held[bus, of, t] == m.operator.angle[of, t]
+        list(held), rule=lambda _, bus, of, t: held[bus, of, t] == m.operator.network.angle[of, t]
     )
     return m
 
@@ -77,49 +72,35 @@ def _setting(case: Case, side: str, name: str, period: int) -> float:
     return at(getattr(case.settings, f"hub_{side}_{name}"), period)
 
 
-def _add_node(node: Any, case: Case, bus: Any, lines: list[str], prices: Any, hub: BySide) -> None:
-    """generation + purchases + inflow = demand + sales, for the largest surplus."""
-    settings, periods, hours = case.settings, case.periods, case.settings.period_hours
-    generators, consumers, links = (
-        {row.id: row for row in case[table] if row.node == bus.id}
-        for table in ("generators", "consumers", "upstream")
+def _add_node(node: Any, case: Case, bus: Any, market: Any, hub: BySide) -> None:
+    """It may also trade upstream, and with the hub: (2) and (3)."""
+    given, periods = case.settings, case.periods
+    links = [link for link in case["upstream"] if link.node == bus.id]
+    contracts = [Contract(f"from {k.id}", "power", "buy", k.buy_price, k.max_buy) for k in links]
+    contracts += [Contract(f"to {k.id}", "power", "sell", k.sell_price, k.max_sell) for k in links]
+    sides = list(SIDES) if bus.id == given.hub_bus else []
+    if sides:
+        contracts += [
+            Contract("sell", "power", "buy", _of(hub, "sell"), given.hub_max_sale),
+            Contract("buy", "power", "sell", _of(hub, "buy"), given.hub_max_purchase),
+        ]
+    rows: Any = {"generators": case["generators"], "consumers": case["consumers"]}
+    add_nodal_agent(
+        node,
+        {"power": market},
+        periods,
+        node=bus.id,
+        contracts=contracts,
+        hours=given.period_hours,
+        **rows,
     )
-    node.generators = pyo.Block()
-    generation = add_generators(node.generators, list(generators.values()), periods, hours)
-    node.demand = pyo.Var(
-        list(consumers), periods, bounds=lambda _, name, t: tuple(consumers[name].limits(t))
-    )
-    node.bought = pyo.Var(list(links), periods, bounds=lambda _, k, t: (0, links[k].max_buy))
-    node.sold = pyo.Var(list(links), periods, bounds=lambda _, k, t: (0, links[k].max_sell))
-    most = {"sell": settings.hub_max_sale, "buy": settings.hub_max_purchase}
-    sides = list(SIDES) if bus.id == settings.hub_bus else []
-    node.hub_trade = pyo.Var(sides, periods, bounds=lambda _, side, t: (0, most[side]))
-    node.inflow = pyo.Var(lines, periods)
+    node.hub_trade = pyo.Expression(sides, periods, rule=lambda b, *key: b.traded[key])
     reach = math.radians(bus.angle_limit or math.inf)
     node.angle = pyo.Var(periods, bounds=(-reach, reach))
 
-    @node.Constraint(periods)
-    def balance(_: Any, t: int) -> Any:
-        if not (generators or consumers or links or sides or lines):
-            return pyo.Constraint.Skip
-        supply = generation[bus.id, t] + sum(node.inflow[line, t] for line in lines)
-        supply += sum(node.bought[k, t] - node.sold[k, t] for k in links)
-        supply += sum(SIDES[side] * node.hub_trade[side, t] for side in sides)
-        return sum(node.demand[name, t] for name in consumers) - supply == 0
 
-    value = sum(
-        at(consumers[name].value, t) * d - consumers[name].value_quadratic * d**2
-        for (name, t), d in node.demand.items()
-    )
-    imports = sum(prices[bus.id, line, t] * inflow for (line, t), inflow in node.inflow.items())
-    node.line_payments = pyo.Expression(expr=hours * imports)
-    paid = sum(SIDES[side] * hub[side, t] * trade for (side, t), trade in node.hub_trade.items())
-    paid += sum(at(links[k].buy_price, t) * power for (k, t), power in node.bought.items())
-    paid -= sum(at(links[k].sell_price, t) * power for (k, t), power in node.sold.items())
-    node.net_value = pyo.Expression(expr=hours * value - node.generators.cost)
-    node.surplus = pyo.Objective(
-        expr=node.net_value - node.line_payments - hours * paid, sense=pyo.maximize
-    )
+def _of(series: BySide, side: str) -> Any:
+    return lambda t: series[side, t]
 
 
 def _add_flow_laws(node: Any, ends: list[tuple[Line, float]], periods: Any) -> None:
@@ -154,27 +135,29 @@ def _add_binary_prices(hub: Any, case: Case) -> None:
     )
 
 
-def _add_plant(hub: Any, case: Case, prices: BySide, trades: BySide) -> None:
-    """CHP power + discharge - charge >= sales - purchases. What the hub cannot use it spills."""
-    settings, periods, hours = case.settings, case.periods, case.settings.period_hours
+def _add_plant(hub: Any, case: Case, prices: BySide, orders: BySide) -> None:
+    """It meets its node's orders, and spills what it cannot use: (4).
+
+    With a `hub_penalty` it is paid for the orders, but delivers and takes what it likes.
+    """
+    given, periods, hours = case.settings, case.periods, case.settings.period_hours
     devices = [row.device() for row in case["chps"]]
-    devices += [row.device("power", case.settings.period_hours) for row in case["batteries"]]
-    hub.plant = pyo.Block()
-    add_hub(hub.plant, devices, periods, hours, carriers=("power", "gas", "heat"))
-    net = hub.plant.net
-    hub.spilled = pyo.Var(periods, bounds=(0, None))
-
-    @hub.Constraint(periods)
-    def balance(_: Any, t: int) -> Any:
-        sales = sum(sign * trades[side, t] for side, sign in SIDES.items())
-        return net["power", t] - hub.spilled[t] == sales
-
-    fuel = sum(
-        at(settings.gas_price, t) * net["gas", t] + at(settings.heat_price, t) * net["heat", t]
-        for t in periods
-    )
-    revenue = sum(
-        SIDES[side] * prices[side, t] * trades[side, t] for side in SIDES for t in periods
-    )
-    hub.net_value = pyo.Expression(expr=hours * fuel - hub.plant.cost)
-    hub.surplus = pyo.Objective(expr=hub.net_value + hours * revenue, sense=pyo.maximize)
+    devices += [row.device("power", hours) for row in case["batteries"]]
+    contracts = [
+        Contract("gas", "gas", "buy", given.gas_price),
+        Contract("heat", "heat", "sell", given.heat_price),
+        Contract("spilled", "power", "sell"),
+    ]
+    sides: Any = {"sell": given.hub_max_sale, "buy": given.hub_max_purchase}
+    for side, most in sides.items():
+        order = Contract(side, "power", side, _of(prices, side), _of(orders, side), firm=True)
+        contracts.append(Contract(side, "power", side, 0, most) if given.hub_penalty else order)
+    add_energy_hub(hub, {}, periods, devices=devices, contracts=contracts, hours=hours)
+    if given.hub_penalty:
+        keys = list(product(SIDES, periods))
+        hub.profit.expr += hours * sum(SIDES[k[0]] * prices[k] * orders[k] for k in keys)
+        missed = hours * sum((hub.traded[k] - orders[k]) ** 2 for k in keys)
+        hub.profit.deactivate()
+        hub.penalised = pyo.Objective(
+            expr=hub.profit.expr - given.hub_penalty / 2 * missed, sense=pyo.maximize
+        )

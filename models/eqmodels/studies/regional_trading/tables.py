@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -12,17 +12,14 @@ from eqlib.cases import (
     Case,
     Fault,
     Power,
-    PowerSeries,
     PriceSeries,
     Ref,
     Row,
     Schema,
-    Series,
     Settings,
-    Unit,
-    at,
 )
 from eqmodels.devices.generator import Generator
+from eqmodels.devices.load import Consumer
 from eqmodels.devices.rows import ConverterRow, StoreRow, converter_faults
 from eqmodels.networks.graph import loop_faults
 from eqmodels.networks.power import Bus, Line
@@ -33,6 +30,7 @@ Pricing = Literal["fixed", "in-loop", "leader"]
 class RegionalSettings(Settings):
     """The hub sells at `hub_sell_*` and buys at `hub_buy_*`, up to its two limits in MW.
 
+    With a `hub_penalty` it chooses its own quantities, as in (4a), and need not meet the orders.
     `adaptive`, `penalty`, `dual_step` and `max_iterations` are ADMM's options of those names.
     """
 
@@ -48,6 +46,7 @@ class RegionalSettings(Settings):
     hub_sell_max: PriceSeries
     hub_buy_min: Annotated[PriceSeries, AtMost("hub_buy_max")]
     hub_buy_max: PriceSeries
+    hub_penalty: float | None = Field(None, gt=0)
     price_bits: int = Field(5, ge=1, le=20)
     hub_max_sale: Power = Field(ge=0)
     hub_max_purchase: Power = Field(ge=0)
@@ -75,21 +74,6 @@ class Upstream(Row):
     buy_price: PriceSeries = 0.0
     max_sell: Power = Field(0.0, ge=0)
     sell_price: PriceSeries = 0.0
-
-
-class Consumer(Row):
-    """An hour at d MW is worth value d - value_quadratic d^2. `share` scales both limits."""
-
-    id: str
-    node: Annotated[str, Ref("buses")]
-    p_min: Annotated[PowerSeries, AtMost("p_max")] = 0.0
-    p_max: PowerSeries
-    share: Series = 1.0
-    value: PriceSeries
-    value_quadratic: Annotated[float, Unit(power=-2, money=1)] = Field(0.0, ge=0)
-
-    def limits(self, period: Any) -> list[float]:
-        return sorted(at(self.share, period) * at(p, period) for p in (self.p_min, self.p_max))
 
 
 class Chp(ConverterRow):
