@@ -125,7 +125,8 @@ def equilibria(
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
     binding = read_model(model)
     game = binding.game
-    game.require_one_stage("eq.equilibria")
+    if method != "stages":
+        game.require_one_stage("eq.equilibria without method='stages'")
     method, why = pick_method(game, method, solver)
     merit, points = _merit(game, rank), list(_starts(binding, starts, seed))
     with Workers(executor) as workers:

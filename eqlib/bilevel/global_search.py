@@ -61,11 +61,16 @@ def branch(
     except SolverInterrupt as interrupt:
         incumbent.offer(route, None if interrupt.x is None else interrupt.x + centre)
         raise
+    except SolverError as error:
+        if incumbent.settings.solver or incumbent.settings.solver_options:
+            raise
+        # It lacks a function, so the local searches must do.
+        return Solution(Stop.FAILED, solver), str(error)
     if found.x is None:
         return found, caveat
     if route.options.bits:
         incumbent.grid_cost = program.cost(found.x + centre)
-    if abs(found.x).max() >= FAR:
+    if abs(found.x).max(initial=0.0) >= FAR:
         return replace(found, stop=Stop.UNBOUNDED, bound=-math.inf), caveat
     incumbent.offer(route, found.x + centre)
     return found, caveat

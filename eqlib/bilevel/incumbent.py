@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -116,7 +117,13 @@ class Incumbent:
         if exact is None:
             return
         z = route.restore(exact)
-        if (ray := endless_descent(piece, exact, deadline)) is not None:
+        # Some multiple of a ray is whole in every integer, so those may move along it too.
+        program, whole = route.pairs.program, route.pairs.program.integer
+        lower, upper = piece.lower.copy(), piece.upper.copy()
+        lower[whole], upper[whole] = program.lower[whole], program.upper[whole]
+        if (
+            ray := endless_descent(replace(piece, lower=lower, upper=upper), exact, deadline)
+        ) is not None:
             self.best, self.ray = z, self.kkt.point(route.restore(exact + ray) - z)
         else:
             self.keep(z)

@@ -124,7 +124,8 @@ def _box_is_searched(incumbent: Incumbent, route: Route, deadline: Deadline) -> 
     y, before, reach = _point(incumbent, route), incumbent.cost, np.full(program.width, np.inf)
     decided = np.flatnonzero(np.isin(route.kept, np.flatnonzero(owner >= 0)))
     reach[decided] = _REACH * np.maximum(abs(y[decided]), 1.0)
-    reach[np.searchsorted(route.kept, incumbent.mpec.program.integer)] = 0.0
+    whole = np.searchsorted(route.kept, incumbent.mpec.program.integer)
+    reach[whole] = np.floor(_REACH * abs(y[whole]))
     near = boxed(
         route.pairs, np.minimum(y - reach, program.upper), np.maximum(y + reach, program.lower)
     )

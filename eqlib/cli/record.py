@@ -4,6 +4,8 @@ import hashlib
 import math
 from typing import Any
 
+import numpy as np
+
 from eqlib.cases.keys import flattened
 from eqlib.cases.source import Source
 from eqlib.cli.display import opening_of
@@ -26,7 +28,7 @@ def verdict(findings: Findings) -> dict[str, Any]:
                 "ok": certificate.ok,
                 "scope": certificate.scope,
                 "tolerance": certificate.tolerance,
-                "largest_gain": max(certificate.gains.values(), default=0.0),
+                "largest_gain": float(np.max([0.0, *certificate.gains.values()])),
                 "solvers": certificate.solvers,
                 "faults": certificate.faults,
             }

@@ -1,8 +1,11 @@
 """Comparative statics: derivatives of the equilibrium, through its conditions."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,7 +40,7 @@ class Sensitivity:
     def __init__(
         self, linearised: Parametric, parameters: Sequence[Any], below: Floats, above: Floats
     ) -> None:
-        self._binding, self._form = linearised.binding, linearised.form
+        self._linearised, self._binding = linearised, linearised.binding
         self._parameters, self._below, self._above = parameters, below, above
         size = np.fmax(abs(below), abs(above))
         noise = 1e-10 * finite_or(size).max(axis=0, initial=0.0)
@@ -45,15 +48,13 @@ class Sensitivity:
 
     def _place(self, what: Any, parameter: Any) -> tuple[int, int]:
         column = next((k for k, known in enumerate(self._parameters) if known is parameter), None)
-        row = self._binding.position(what)
+        row = _row_of(self._linearised, what)
         if column is None or row is None:
             unknown = parameter if column is None else what
             raise ModelError(
                 f"There is no derivative for '{unknown}'. If it is indexed, give an index."
             )
-        if what.ctype is pyo.Constraint:
-            return int(self._form.multiplier[row]), column
-        return (len(self._form.mcp) + row if what.ctype is pyo.Block else row), column
+        return row, column
 
     def __getitem__(self, pair: tuple[Any, Any]) -> float:
         return float(self._both[self._place(*pair)]) + 0.0
@@ -67,7 +68,7 @@ class Sensitivity:
         """One row for each pair: name, parameter, derivative, from_below, from_above, note."""
         import pandas as pd
 
-        game, size = self._binding.game, len(self._form.mcp)
+        game, size = self._binding.game, len(self._linearised.z)
         given = {self._binding.position(parameter) for parameter in self._parameters}
         shown = np.flatnonzero(~game.variables.auxiliary).tolist()
         names = {j: game.variables.names[j] for j in shown if j not in given}
@@ -100,12 +101,47 @@ def differentiate(
     binding: Binding, x: Floats, duals: Floats | None, parameters: Sequence[Any]
 ) -> Sensitivity:
     """Away from kinks, one factorisation serves all the parameters."""
-    linearised = derive_parametric(binding, x, duals, parameters)
+    read, count = partial(derive_parametric, binding, x, duals, parameters), len(parameters)
     with np.errstate(all="ignore"):
+        try:
+            linearised = read()
+        except ModelError as error:
+            return _side_by_side(read, parameters, error)
         statics = _Statics(linearised)
-        sides = [statics.sides(k) for k in range(len(parameters))]
+        sides = [statics.sides(k) for k in range(count)]
     below, above = (np.column_stack(side) for side in zip(*sides, strict=True))
     return Sensitivity(linearised, parameters, below, above)
+
+
+def _side_by_side(
+    read: Callable[..., Parametric], parameters: Sequence[Any], refusal: ModelError
+) -> Sensitivity:
+    """A kink is convex on one side only, as a penalty is at zero. The other has no derivatives."""
+    readings = {}
+    for only in product(range(len(parameters)), (-1, 1)):
+        with suppress(ModelError):
+            readings[only] = read(only)
+    if not readings:
+        raise refusal
+    widest = max(readings.values(), key=lambda one: len(one.z))
+    shape = len(widest.z) + len(widest.binding.agents), len(parameters)
+    tables = {side: np.full(shape, math.nan) for side in (-1, 1)}
+    components = [*widest.binding.variables, *widest.binding.constraints, *widest.binding.agents]
+    for (k, side), reading in readings.items():
+        derivatives = _Statics(reading).derivatives(k, side)
+        for component in components:
+            if (row := _row_of(reading, component)) is not None:
+                tables[side][_row_of(widest, component), k] = derivatives[row]
+    return Sensitivity(widest, parameters, tables[-1], tables[1])
+
+
+def _row_of(linearised: Parametric, what: Any) -> int | None:
+    """The unknowns come first, and then the objectives."""
+    if (row := linearised.binding.position(what)) is None:
+        return None
+    if what.ctype is pyo.Constraint:
+        return int(linearised.form.multiplier[row])
+    return len(linearised.z) + row if what.ctype is pyo.Block else row
 
 
 def parameters_in(wrt: Any) -> Iterator[Any]:
@@ -170,14 +206,15 @@ class _Statics:
         self.gradients = objectives.jacobian(linearised.z)
 
     def sides(self, k: int) -> tuple[Floats, Floats]:
-        above = self._derivatives(k, 1.0)
-        return (self._derivatives(k, -1.0) if self.on_edge.any() else above), above
+        above, shifts = self.derivatives(k, 1), self.linearised.shifts
+        same = all(np.array_equal(a[:, k], b[:, k]) for a, b in zip(*shifts.values(), strict=True))
+        return (above if same and not self.on_edge.any() else self.derivatives(k, -1)), above
 
-    def _derivatives(self, k: int, sign: float) -> Floats:
+    def derivatives(self, k: int, sign: int) -> Floats:
         """Of all unknowns and then all objectives, as parameter k moves in the given direction."""
-        data = self.linearised
-        shift = sign * data.function_shift[:, k] * self.row_units
-        bounds = np.where(self.pressed_down, data.lower_shift[:, k], data.upper_shift[:, k])
+        data, shifts = self.linearised, self.linearised.shifts[sign]
+        shift = sign * shifts.functions[:, k] * self.row_units
+        bounds = np.where(self.pressed_down, shifts.lower[:, k], shifts.upper[:, k])
         change = np.where(self.free, 0.0, sign * bounds / self.units)
         size = max(abs(shift).max(), abs(change).max()) or 1.0
         found = self._direction(shift / size, change / size)

@@ -2,50 +2,103 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.expr.relational_expr import RangedExpression
 
+from eqlib.errors import ModelError
 from eqlib.forms.kkt import KKT, derive_kkt
 from eqlib.game.game import PARAMETER
 from eqlib.game.reader import Binding, read_model
 from eqlib.game.walker import Rows, Walker
-from eqsolvers.algebra.arrays import Floats, Ints, ints, sparse
+from eqsolvers.algebra.arrays import Floats, Ints, floats, ints, sparse
+from eqsolvers.mcp import solve_mcp
+
+# A parameter varies by this share of its size, or of 1, to see which side of a kink it leads to.
+_NUDGE = 1e-9
+
+
+class Shifts(NamedTuple):
+    """By MCP unknown and parameter: how functions and bounds shift, with the unknowns held."""
+
+    functions: Floats
+    lower: Floats
+    upper: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Parametric:
-    """By MCP unknown and parameter: how functions and bounds shift, with the unknowns held at z."""
+    """At z. `shifts` has those from below under -1, and those from above under 1."""
 
     binding: Binding
     form: KKT
     z: Floats
     columns: Ints
-    function_shift: Floats
-    lower_shift: Floats
-    upper_shift: Floats
+    shifts: dict[int, Shifts]
 
 
 def derive_parametric(
-    solved: Binding, x: Floats, duals: Floats | None, parameters: Sequence[Any]
+    solved: Binding,
+    x: Floats,
+    duals: Floats | None,
+    parameters: Sequence[Any],
+    only: tuple[int, int] | None = None,
 ) -> Parametric:
-    binding = read_model(solved.model, parameters)
-    form, point = derive_kkt(binding.game), binding.game.variables.start
-    # Each reading makes its auxiliary variables anew.
-    added = {
-        solved.variables[k].name: k
-        for k in np.flatnonzero(solved.game.variables.auxiliary).tolist()
+    """It holds as any parameter falls or rises, or `only` as one moves to one side, -1 or 1.
+
+    Raises `ModelError` if an agent's problem then has a kink that is not convex.
+    """
+    values = floats([pyo.value(parameter) for parameter in parameters])
+    nudges = _NUDGE * np.maximum(abs(values), values == 0)
+    ranges = {
+        id(parameter): tuple(
+            values[k] + side * nudges[k] * (only in (None, (k, side))) for side in (-1, 1)
+        )
+        for k, parameter in enumerate(parameters)
     }
-    for column, variable in enumerate(binding.variables):
-        is_added = binding.game.variables.auxiliary[column]
-        known = added.get(variable.name) if is_added else solved.position(variable)
-        if known is not None:
-            point[column] = x[known]
+    binding = read_model(solved.model, parameters, ranges)
+    form = derive_kkt(binding.game)
     z, columns = (
-        form.lifted(point, duals),
+        _carried_over(solved, x, duals, binding, form),
         np.flatnonzero(binding.game.variables.owner == PARAMETER),
     )
+    shifts = {side: _shifts(binding, form, z, columns, side * nudges) for side in (-1, 1)}
+    return Parametric(binding, form, z, columns, shifts)
+
+
+def _carried_over(
+    solved: Binding, x: Floats, duals: Floats | None, binding: Binding, form: KKT
+) -> Floats:
+    """The solution in the new reading's unknowns. Each reading makes its own auxiliary ones."""
+    game, old = binding.game, solved.game
+    added = {old.variables.names[k]: k for k in np.flatnonzero(old.variables.auxiliary).tolist()}
+    point, is_added = game.variables.start, game.variables.auxiliary
+    for column, variable in enumerate(binding.variables):
+        known = added.get(variable.name) if is_added[column] else solved.position(variable)
+        if known is not None:
+            point[column] = x[known]
+    given = int((game.variables.owner == PARAMETER).sum())
+    if (game.width - given, len(game.constraints)) == (old.width, len(old.constraints)):
+        return form.lifted(point, duals)
+    # It has pieces of kinks that the parameters' present values had hidden.
+    rows = [solved.position(row) for row in binding.constraints]
+    carried = floats([0.0 if k is None or duals is None else duals[k] for k in rows])
+    z, is_new = form.lifted(game.tightened(point), carried), np.zeros(len(form.mcp), dtype=bool)
+    is_new[: game.width] = is_added
+    is_new[form.multiplier[[k is None for k in rows]]] = True
+    for columns in (np.flatnonzero(is_new), np.arange(len(z))):
+        found = solve_mcp(replace(form.mcp, start=z).restricted(columns, z))
+        if found.converged and found.x is not None:
+            z[columns] = found.x
+    if not found.converged:
+        raise ModelError("The equilibrium could not be found again with the parameters set free.")
+    return form.lifted(game.tightened(form.point(z)), form.duals(z))
+
+
+def _shifts(binding: Binding, form: KKT, z: Floats, columns: Ints, nudges: Floats) -> Shifts:
+    parameters = [binding.variables[column] for column in columns]
     walker = Walker({id(p): k for k, p in enumerate(parameters)}, parametric=True)
 
     def rates(nodes: Sequence[Any]) -> tuple[Floats, Floats]:
@@ -55,7 +108,10 @@ def derive_parametric(
             rows.add(0.0 if node is None else node)
             rows.close()
         read = rows.finish(len(parameters))
-        return read(z[columns]), read.jacobian(z[columns]).toarray()
+        slopes = read.jacobian(z[columns]).toarray()
+        for k, nudge in enumerate(np.diag(nudges)) if walker.symbolic.kinks else ():
+            slopes[:, k] = read.jacobian(z[columns] + nudge)[:, [k]].toarray().ravel()
+        return read(z[columns]), slopes
 
     limits: list[list[Any]] = [[None, None] for _ in z]
     for column, variable in enumerate(binding.variables):
@@ -78,7 +134,7 @@ def derive_parametric(
         # A declared bound that a domain overrides moves nothing.
         shifts.append(np.where(np.isclose(values, bounds, 1e-12, 0)[:, None], slopes, 0.0))
     function_shift += _through_slopes(binding, form, z, rates)
-    return Parametric(binding, form, z, columns, function_shift, shifts[0], shifts[1])
+    return Shifts(function_shift, *shifts)
 
 
 def _through_slopes(binding: Binding, form: KKT, z: Floats, rates: Any) -> Floats | float:

@@ -86,17 +86,19 @@ class Binding:
                 variable.set_value(value, skip_validation=True)
 
 
-def read_model(model: Any, parameters: Sequence[Any] = ()) -> Binding:
+def read_model(model: Any, parameters: Sequence[Any] = (), ranges: Any = ()) -> Binding:
     """Read the model as it stands now, without changing it.
 
     The given Params or fixed Vars become columns, owned by PARAMETER, instead of numbers.
+    `ranges` says by their ids how far they may vary, which decides what kinks there are.
     """
     with _room_to_walk():
-        return _read(model, parameters, set())
+        return _read(model, parameters, ranges, set())
 
 
-def _read(model: Any, parameters: Sequence[Any], as_written: set[int]) -> Binding:
+def _read(model: Any, parameters: Sequence[Any], ranges: Any, as_written: set[int]) -> Binding:
     survey = survey_model(model)
+    survey.ranges.update(ranges)
     add_piecewise_rows(survey, as_written)
     add_leader_rows(survey)
     add_slope_variables(survey)
@@ -106,7 +108,7 @@ def _read(model: Any, parameters: Sequence[Any], as_written: set[int]) -> Bindin
         for smooth, *arguments in reader.kinked:
             smooth(smoothing, *arguments)
         if smoothing.as_written:
-            return _read(model, parameters, as_written | smoothing.as_written)
+            return _read(model, parameters, ranges, as_written | smoothing.as_written)
         reader = _Reader(survey, parameters)
     game, used = without_unused(reader.game, reader.components)
     parts = survey.agents, reader.rows, reader.written

@@ -1,8 +1,7 @@
 """An anticipated slope that depends on variables, as a variable that its agent takes as given."""
 
-import pyomo.environ as pyo
-
 from eqlib.game.auxiliary import add_given
+from eqlib.game.kinks.intervals import is_constant
 from eqlib.game.survey import Survey
 
 _IF_KINKED = (
@@ -18,7 +17,7 @@ def add_slope_variables(survey: Survey) -> None:
             for index, slope in slopes.items():
                 if isinstance(slope, float) or id(slope) in survey.slope_variables:
                     continue
-                if not (pyo.is_fixed(slope) or market.price[index].fixed):
+                if not (is_constant(slope) or market.price[index].fixed):
                     name = f"slope({market.price[index].name})"
                     survey.slope_variables[id(slope)] = add_given(survey, name, slope)
                     survey.obstacles[id(survey.conditions[-1])] = _IF_KINKED

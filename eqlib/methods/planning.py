@@ -37,8 +37,10 @@ def solve_planner(program: Program, settings: Settings, gaps: GapRule = ()) -> S
     if is_small and not priced.converged:
         priced = solve_rescaled(near, None, deadline)
     if priced.converged and priced.x is not None:
-        cost = program.cost(solution.x)
-        if program.cost(priced.x) <= cost + 1e-6 * (1 + abs(cost)):
+        # Branch and bound misses its bounds a little, and large terms of the cost may cancel.
+        rough = np.clip(solution.x, program.lower, program.upper)
+        room = 1e-6 * (1 + program.objective.magnitude(rough).sum())
+        if program.cost(priced.x) <= program.cost(rough) + room:
             return replace(solution, x=priced.x, duals=priced.duals)
     return solution
 

@@ -16,6 +16,7 @@ from eqlib.methods.centralized import solve_centrally
 from eqlib.methods.diagonalization.method import solve_by_diagonalization
 from eqlib.methods.mcp import solve_as_mcp
 from eqlib.methods.mpec import solve_as_mpec
+from eqlib.methods.norms import at_a_tip
 from eqlib.methods.outcome import Outcome
 from eqlib.methods.stacked import solve_stacked
 from eqlib.methods.stages.decisions import needs_trials
@@ -33,6 +34,10 @@ def _solve_in_stages(game: Game, settings: Settings, *, executor: Where = None) 
         outcome = run_method(game, method, settings, {"executor": executor})
         return replace(outcome, rerouted=(method, f"{why} and convex followers make one stage"))
     return solve_in_stages(game, settings, solve_subgame, executor)
+
+
+def _solve_conditions(game: Game, settings: Settings) -> Outcome:
+    return at_a_tip(game, settings) or solve_as_mcp(game, settings)
 
 
 def _followers_have_conditions(game: Game) -> bool:
@@ -64,7 +69,7 @@ def _nobody_follows(game: Game) -> bool:
 
 # Each is `function(game, settings, *, its own options) -> Outcome`.
 METHODS: dict[str, Callable[..., Outcome]] = {
-    "mcp": solve_as_mcp,
+    "mcp": _solve_conditions,
     "centralized": solve_centrally,
     "mpec": solve_as_mpec,
     "diagonalization": solve_by_diagonalization,

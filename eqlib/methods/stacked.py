@@ -79,7 +79,7 @@ def _stack(
             gain,
             ByName(zip(game.variables.names, state.x.tolist(), strict=True)),
         )
-        for state, gain in search.tried
+        for state, gain in ((one.state, one.gain) for one in search.tried)
     )
     solver, start = search.players.solver, game.variables.start
     if search.nearest is None and (cause := diagnose(game, settings.deadline)):

@@ -48,7 +48,7 @@ def agent_table(
         aim = "min" if game.agents.sense[agent] > 0 else "max"
         rows.append([name, aim, number(objectives[agent])])
         if shows_gains and certificate is not None:
-            rows[-1].append(f"{certificate.gains[name]:.3g}")
+            rows[-1].append(f"{certificate.gains[name]:.3g}".replace("nan", "unknown"))
     header = ["agent", "aim", "objective", "could gain"][: 4 if shows_gains else 3]
     return Table(header, _shortened(rows, len(game.agents)))
 

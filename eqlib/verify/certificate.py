@@ -28,7 +28,8 @@ class Certificate:
     """The verdict on whether one point is an equilibrium.
 
     Attributes:
-        gains: By agent, how much it could improve its own objective by acting alone.
+        gains: By agent, how much it could improve its own objective by acting alone. It is NaN
+            where neither a better move nor a proof was found, as after a time limit.
         scope: "global" if every agent's optimality was proved globally, and otherwise "local".
         faults: In words, why the point was rejected. Empty if it passed.
         better_moves: For each agent whose gain is more than rounding, its variables' new values.
@@ -98,6 +99,7 @@ def certify_followers(
     found, owner = search(responses), _part_owners(game, responses)
     gains = group_sums(owner, np.where(found.unbounded, np.inf, found.gain), len(names))
     gainers = np.unique(owner[found.gaining])
+    gains[np.setdiff1d(owner[found.proof == Proof.NONE], gainers)] = np.nan
     gainers = gainers[np.argsort(-gains[gainers], kind="stable")]
     faults += [_gain_in_words(names[agent], gains[agent]) for agent in gainers[:3].tolist()]
     if len(gainers) > 3:

@@ -77,10 +77,20 @@ def _run(search: Search, witness: Floats | None) -> None:
         part = search.within(np.array([number]))
         if convex[number]:
             settle_convex(part)
+            # At the tip of a norm no tangent is a proof, but branch and bound needs none.
+            if not (part.gaining or found.proof[number] == Proof.GLOBAL) and _lacks_slopes(part):
+                settle_nonconvex(part, proofs)
+                if found.proof[number] == Proof.LOCAL:
+                    part.conclude(Proof.LOCAL, "it has no slope here, as at the tip of a norm")
         else:
             settle_nonconvex(part, proofs)
         if part.gaining and (convex[number] or not is_refuted(part)):
             _pursue(part)
+
+
+def _lacks_slopes(part: Parts) -> bool:
+    functions, x = (part.program.objective, part.program.constraints), part.program.start
+    return not all(np.isfinite(rows.jacobian(x).data).all() for rows in functions)
 
 
 def _pursue(part: Parts) -> None:

@@ -132,11 +132,13 @@ def with_leaders(
             verdicts.append(
                 f"'{name}' {found.local}, but may gain{reach} further off, because {found.caveat}"
             )
-        elif followers.ok:
-            scope = "local"
-            reach = f", and may gain{reach}" if reach and most else ""
-            cause = f" ({found.caveat})" if found.caveat else ""
-            faults.append(f"'{name}' is not proved to be at its best{reach}{cause}")
+        else:
+            gains[name] = np.nan
+            if followers.ok:
+                scope = "local"
+                reach = f", and may gain{reach}" if reach and most else ""
+                cause = f" ({found.caveat})" if found.caveat else ""
+                faults.append(f"'{name}' is not proved to be at its best{reach}{cause}")
     if len(verdicts) > 3:
         verdicts[3:] = [f"so are {len(verdicts) - 3} more leaders"]
     means = f"re-solved by {' and '.join(followers.solvers)}" if followers.solvers else "by duality"

@@ -14,7 +14,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from eqlib.declare.kinks import maximum
 from eqlib.game.auxiliary import add_positive_part, add_row, add_variable, shortened
-from eqlib.game.kinks.intervals import Intervals
+from eqlib.game.kinks.intervals import Intervals, is_constant
 from eqlib.game.survey import Survey
 
 _INCREASING = ("exp", "log", "log10", "sqrt", "atan", "tanh", "sinh", "asinh")
@@ -83,7 +83,7 @@ class Epigraphs:
         if len(pieces) == 1:
             return pieces[0]
         if not movers:
-            best, *others = sorted(pieces, key=lambda piece: not pyo.is_fixed(piece))
+            best, *others = sorted(pieces, key=lambda piece: not is_constant(piece))
             for piece in others:
                 excess = side * (piece - best)
                 best = best + side * add_positive_part(
@@ -167,9 +167,9 @@ def _slope_signs(node: Any, intervals: Intervals) -> list[int | None]:
     if isinstance(node, nodes.DivisionExpression):
         return [second, _times(-1, first) if second else None]
     base, power = node.args
-    if pyo.is_fixed(base):
+    if is_constant(base):
         return [None, 1 if pyo.value(base) >= 1 else -1]
-    even = pyo.is_fixed(power) and pyo.value(power) % 2 == 0
+    even = is_constant(power) and pyo.value(power) % 2 == 0
     return [_times(first, second) if first == 1 or even else None, None]
 
 

@@ -54,6 +54,11 @@ class Smoothing:
         wishes = [wish, *(self._relaxations(row, number) if row.equality else ())]
         smooth = self._smoothed(row, body, wishes, owner, number)
         if smooth is not None:
+            if (row.equality or lower is None or upper is None) and self.read.has_kink(
+                limit := lower if upper is None else upper
+            ):  # A limit has a kink only in a parameter that is to vary.
+                smooth -= self._epigraphs.smoothed(limit, self._viewpoint_of(owner, number))
+                lower, upper = (None if end is None else 0.0 for end in (lower, upper))
             relation = smooth == upper if row.equality else pyo.inequality(lower, smooth, upper)
             self.survey.restated[id(row)] = relation
         elif id(row) in self.survey.piecewise_of and owner == SHARED and row.equality:

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from eqlib import progress
+from eqlib.game.names import ByName
 from eqlib.methods.diagonalization.players import State
-from eqlib.methods.diagonalization.search import Search
+from eqlib.methods.diagonalization.search import Candidate, Search
 from eqlib.methods.diagonalization.shares import gain_shares
 from eqlib.methods.outcome import Outcome
+from eqlib.verify.certificate import Certificate
 
 _MOST_SEEDS, _MOST_NAMED = 4, 5
 _UNASKED_CANDIDATES = 3
@@ -38,6 +40,15 @@ def searched(search: Search, played: Outcome, task: progress.Task) -> Outcome:
     return concluded(search, played, f"{means} found it, since play did not rest.")
 
 
+def _with_known_gains(certificate: Certificate, movers: list[str], known: Candidate) -> Certificate:
+    """The time may have run out between the search's best responses and the certificate's."""
+    gains = ByName(certificate.gains)
+    for name, gain in zip(movers, known.gains, strict=True):
+        if np.isnan(gains[name]) and np.isfinite(gain):
+            gains[name] = max(gain, 0.0)
+    return replace(certificate, gains=gains)
+
+
 def concluded(search: Search, otherwise: Outcome, how: str) -> Outcome:
     players, details = search.players, dict(otherwise.details)
     if search.found:
@@ -50,13 +61,16 @@ def concluded(search: Search, otherwise: Outcome, how: str) -> Outcome:
     if search.nearest is None:
         return otherwise
     state, game = search.nearest.state, players.game
-    certificate = players.certify(state.x)
-    shares = gain_shares(game, state.x, certificate.gains)
     movers = [game.agents.names[k] for k in np.flatnonzero(players.moving).tolist()]
+    certificate = _with_known_gains(players.certify(state.x), movers, search.nearest)
+    gains, shares = certificate.gains, gain_shares(game, state.x, certificate.gains)
     listed = ", ".join(
-        f"'{name}' {certificate.gains[name]:.6g}"
+        f"'{name}' "
+        + ("unknown" if np.isnan(gains[name]) else f"{gains[name]:.6g}")
         + (f" ({shares[name]:.2%} of its objective)" if np.isfinite(shares[name]) else "")
-        for name in sorted(movers, key=certificate.gains.__getitem__)[::-1][:_MOST_NAMED]
+        for name in sorted(movers, key=lambda k: np.nan_to_num(gains[k], nan=-1))[::-1][
+            :_MOST_NAMED
+        ]
     )
     verdict, status = _UNDECIDED, otherwise.status
     if search.proves_none:

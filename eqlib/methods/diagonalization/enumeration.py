@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from eqlib.errors import ModelError
 from eqlib.game.game import Game
 from eqlib.methods.diagonalization.leaders import Leaders, leader_options
 from eqlib.methods.diagonalization.nash import NashPlayers
@@ -18,14 +19,17 @@ def all_equilibria(game: Game, settings: Settings) -> tuple[list[Outcome], bool]
     if not game.variables.integer.any() or settings.deadline.passed:
         return [], False
     leads = len(game.leaders)
-    players = (
-        Leaders(game, settings, leader_options("auto", 0.0))
-        if leads
-        else NashPlayers(game, settings)
-    )
-    if not players.joint.is_finite:
+    try:
+        players = (
+            Leaders(game, settings, leader_options("auto", 0.0))
+            if leads
+            else NashPlayers(game, settings)
+        )
+        if not players.joint.is_finite:
+            return [], False
+        found, complete = Search(players).all_equilibria(_MOST_CANDIDATES)
+    except ModelError:  # No one program holds these players, so only the starts count.
         return [], False
-    found, complete = Search(players).all_equilibria(_MOST_CANDIDATES)
     outcomes = [
         Outcome("solved", str(certificate), players.solver, state.x, state.duals, certificate)
         for state, certificate in found

@@ -35,10 +35,15 @@ _MOST_STACKED_COLUMNS = 1500
 
 
 class Candidate(NamedTuple):
-    """`gain` is the largest that any player has, in money."""
+    """`gains` has each player's in money, or NaN. The point is `refuted` if some gain counts."""
 
     state: State
-    gain: float
+    gains: tuple[float, ...]
+    refuted: bool
+
+    @property
+    def gain(self) -> float:
+        return math.inf if np.isnan(self.gains).any() else max(*self.gains, 0.0)
 
 
 class Search:
@@ -80,7 +85,12 @@ class Search:
         kkt = self.joint.kkt
         start = kkt.game.variables.start
         regular = irregular_points(kkt, int(self.joint.players[0]), start) is None
-        return regular and self.master.exact and not nonconvex_followers(kkt.game, start)
+        return (
+            regular
+            and not kkt.game.assumptions
+            and self.master.exact
+            and not nonconvex_followers(kkt.game, start)
+        )
 
     @property
     def proves_none(self) -> bool:
@@ -98,37 +108,41 @@ class Search:
         """From the state after a better move of the player in that place."""
         self._moves.append((place, state))
 
-    def judge(self, state: State) -> float:
-        """The largest gain at a point. Better moves become cuts, and an equilibrium is `found`."""
+    def judge(self, state: State) -> Candidate:
+        """The gains at a point. Better moves become cuts, and an equilibrium is `found`."""
         gains, gaining = [], False
         for place, agent in enumerate(np.flatnonzero(self.players.moving).tolist()):
             move = self.players.best_move(agent, state)
-            gains.append(move.gain)
+            gains.append(math.nan if move.state is None else move.gain)
             self._allowed = max(self._allowed, move.allowed)
             if move.state is not None and move.counts:
                 gaining = True
                 self._learn(place, move.state)
             elif move.state is not None:
                 self._allowed = max(self._allowed, move.gain)
-        gain = max(*gains, 0.0)
+        judged = Candidate(state, tuple(gains), gaining)
         # A search that the time limit cut short may have missed a gain.
-        if self.nearest is None or (gain < self.nearest.gain and not self.deadline.passed):
-            self.nearest, self.cut_short = Candidate(state, gain), self.deadline.passed
-        if (
-            not gaining
-            and math.isfinite(gain)
-            and (certificate := self.players.certify(state.x)).ok
-        ):
+        if self.nearest is None or (judged.gain < self.nearest.gain and not self.deadline.passed):
+            self.nearest, self.cut_short = judged, self.deadline.passed
+        if gaining or math.isinf(judged.gain):
+            return judged
+        certificate = self.players.certify(state.x)
+        if certificate.ok:
             self.found = state, certificate
-        return gain
+        return judged._replace(refuted=bool(certificate.better_moves))
 
     def _examine(self, y: Floats) -> Candidate:
-        state = State(*self.joint.restore(y))
-        gain, key = self.judge(state), np.round(y[: len(self.joint.kkt.mcp)], 5).tobytes()
+        judged = self.judge(State(*self.joint.restore(y)))
+        key = np.round(y[: len(self.joint.kkt.mcp)], 5).tobytes()
         if key in self._seen and self.found is None:
-            self.master.shut_out(y)
+            self.master.shut_out(y, judged.refuted and not self._has_followers)
         self._seen.add(key)
-        return Candidate(state, gain)
+        return judged
+
+    @property
+    def _has_followers(self) -> bool:
+        """Then another of their answers to the same decisions may still pass."""
+        return bool(len(self.joint.pairs.mpec.paired))
 
     @property
     def suits_stacking(self) -> bool:
@@ -190,13 +204,10 @@ class Search:
             if answer.x is None:
                 return listed, complete and answer.stop is Stop.INFEASIBLE and self.can_prove
             self.found = None
-            gain = self._examine(answer.x).gain
-            # With followers, another of their answers to the same decisions may still pass.
-            if self.found or not len(self.joint.pairs.mpec.paired):
-                self.master.shut_out(answer.x)
+            judged = self._examine(answer.x)
+            if self.found or not self._has_followers:
+                self.master.shut_out(answer.x, bool(self.found or judged.refuted))
             if self.found:
                 listed.append(self.found)
-            complete &= math.isfinite(gain) and (
-                self.found is None or self.found[1].scope == "global"
-            )
+                complete &= self.found[1].scope == "global"
         return listed, False

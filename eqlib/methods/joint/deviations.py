@@ -23,6 +23,7 @@ from eqsolvers.algebra.arrays import (
     selection,
     sparse,
 )
+from eqsolvers.algebra.domains import extended
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program
 from eqsolvers.analysis.propagation import interval
@@ -69,7 +70,10 @@ def deviation(joint: Joint, place: int, y: Floats, deadline: Deadline) -> Deviat
     excess = excess.take(np.isfinite(np.r_[upper, lower]))
     excess = excess.take(interval(excess, *joint.box)[1] > _MET * 10)
     cost = program.objective.take(np.array([place])).substitute(*view).simplified()
-    return Deviation(place, cost, _distinct(excess))
+    # Nor is a move open where its cost or its rows are undefined.
+    total, undefined = extended(Expressions.stack([cost, _distinct(excess)]), joint.box, y, OUTSIDE)
+    outside = Expressions.stack([total.take(np.arange(1, len(total))), undefined])
+    return Deviation(place, total.take(np.array([0])), outside)
 
 
 def _unilateral(joint: Joint, player: int, rows: Program) -> tuple[Program, sp.csr_array]:

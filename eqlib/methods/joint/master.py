@@ -27,7 +27,7 @@ _SHUT_OUT = 1e-3
 class Master:
     """Column `gain` is at least what any player can gain, and `costs[k]` at least k's cost.
 
-    It stays `exact`, and so holds every equilibrium, until a continuous point is shut out.
+    It stays `exact`, and so holds every equilibrium, until it shuts out what is not settled.
     """
 
     def __init__(self, joint: Joint, deadline: Deadline) -> None:
@@ -48,13 +48,13 @@ class Master:
         cost, gain = (self._columns(k, self.program) for k in (self.costs[[move.place]], self.gain))
         self._either(Expressions.stack([gain - cost + move.cost, move.outside.shifted(-OUTSIDE)]))
 
-    def shut_out(self, y: Floats) -> None:
-        """Some decision must differ from y's."""
+    def shut_out(self, y: Floats, settled: bool) -> None:
+        """Some decision must differ from y's. They are `settled` if listed, or proved no answer."""
         decisions = self.joint.decisions
         step = np.where(np.isin(decisions, self.joint.program.integer), 1.0, _SHUT_OUT)
         change = self._columns(decisions, self.program).shifted(-y[decisions])
         self._either(Expressions.stack([change, -change]).shifted(-np.r_[step, step]))
-        self.exact &= self.joint.is_finite
+        self.exact &= settled and self.joint.is_finite
 
     def _either(self, rows: Expressions) -> None:
         """At least one of the rows is not negative."""
@@ -75,6 +75,13 @@ class Master:
             replace(self.program, objective=aim),
             Controls(absolute_gap=gap, relative_gap=0.02, cutoff=cutoff),
         )
+
+    def best_for(self, places: Ints, cutoff: float | None) -> Solution:
+        """Of the points at which no known move gains, the best for these players together."""
+        program, upper = self.program, self.program.upper.copy()
+        upper[self.gain] = 0.0
+        aim = self._columns(self.costs[places], program).summed()
+        return self._solve(replace(program, upper=upper, objective=aim), Controls(cutoff=cutoff))
 
     def best_stationary(self, select: str, allowed: float) -> Solution:
         """Of the points at which all leaders are stationary and no known move gains, the best."""

@@ -1,6 +1,7 @@
 """The certificate of a game in stages: the subgame's own, and no gain in the first stage."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from eqlib.game.parts import subgame
 from eqlib.game.sizes import small_amounts
 from eqlib.methods.stages.decisions import check_size, needs_trials
 from eqlib.methods.stages.replies import Reply, best_reply, gain_of
-from eqlib.methods.stages.trials import FirstStage, OutOfTime, Solve
+from eqlib.methods.stages.skipped import cost_range
+from eqlib.methods.stages.trials import FirstStage, OutOfTime, Solve, Trial
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate, named_moves
 from eqlib.verify.leaders import certify_point
@@ -65,23 +67,30 @@ def with_first_stage(
     for place, (mover, reply) in enumerate(zip(stage.decisions.movers, replies, strict=True)):
         name, (gain, allowed) = game.agents.names[mover], gain_of(stage, place, x, reply)
         gains[name] = gain
+        skipped = _skipped(stage, place, x, reply)
         if gain > allowed and reply.best is not None and reply.best.x is not None:
             faults.append(f"'{name}' can gain {gain:.6g}")
             moves.update(
                 named_moves(game, np.flatnonzero(game.variables.owner == mover), reply.best.x)
             )
-        elif reply.doubt or reply.best is None:
-            cause = reply.doubt or "none of its decisions led to a certified equilibrium"
+        elif reply.doubt or reply.best is None or skipped.doubt:
+            cause = (
+                reply.doubt
+                or skipped.doubt
+                or "none of its decisions led to a certified equilibrium"
+            )
             faults.append(f"'{name}' is not shown to be at its best: {cause}")
+            gains[name] = np.nan
         verdicts.append(_verdict(name, reply))
-        caveats += [
-            f"The move of '{name}' is only local: {why}." for why in _why_local(reply, place)
-        ]
+        reasons = _why_local(reply, place, skipped.tempting)
+        caveats += [f"The move of '{name}' is only local: {why}." for why in reasons]
     scope = "local" if caveats else later.scope
-    verdict = (
-        f"{'; '.join(verdicts)}. The later stages are certified after each. If they have several "
-        "equilibria, the one found from the model's starting values counts."
+    selection = (
+        "If they have several equilibria, the one found from the model's starting values counts."
+        if game.is_staged
+        else "The reading is optimistic: of several equilibria, the best for the leader counts."
     )
+    verdict = f"{'; '.join(verdicts)}. The later stages are certified after each. {selection}"
     return _StagesCertificate(
         gains,
         scope,
@@ -95,24 +104,59 @@ def with_first_stage(
     )
 
 
+class _Skipped(NamedTuple):
+    """The skipped decisions that may pay more, and the `doubt` if one does whatever follows."""
+
+    tempting: list[Trial]
+    doubt: str = ""
+
+
+def _skipped(stage: FirstStage, place: int, x: Floats, reply: Reply) -> _Skipped:
+    game, decisions, deadline = stage.game, stage.decisions, stage.settings.deadline
+    mover, tempting = int(decisions.movers[place]), []
+    cost = game.agents.costs(x)[mover]
+    room = stage.settings.tolerance * game.agents.costs.magnitude(x, small_amounts(game, x))[mover]
+    for trial in (trial for trial in reply.trials if trial.is_skipped):
+        least, most = cost_range(game, mover, decisions.columns, trial.values, deadline)
+        if least < cost - room:
+            tempting.append(trial)
+        if least <= most < cost - _NEAR_MISS * room and trial.later.details.get("exists") is False:
+            names = (game.variables.names[column] for column in decisions.columns)
+            choice = ", ".join(f"{k} = {v:g}" for k, v in zip(names, trial.values, strict=True))
+            return _Skipped(
+                tempting,
+                f"no pure equilibrium follows {choice}, but every outcome of that pays it at least "
+                f"{cost - most:.6g} more",
+            )
+    return _Skipped(tempting)
+
+
 def _verdict(name: str, reply: Reply) -> str:
-    count = len(reply.trials)
+    count, skipped = len(reply.trials), sum(trial.is_skipped for trial in reply.trials)
     among = f"the {count} decisions searched" if reply.searched else f"its {count} choices"
-    void = sum(trial.x is None and trial.is_decided for trial in reply.trials)
-    left_out = f", leaving out {void} after which no equilibrium exists" if void else ""
-    return f"'{name}' gains by none of {among}{left_out}"
+    void = sum(trial.x is None for trial in reply.trials) - skipped
+    left_out = [f"{void} after which the rest is infeasible or unbounded"] if void else []
+    left_out += [f"{skipped} after which no equilibrium was found"] if skipped else []
+    return f"'{name}' gains by none of {among}" + ", leaving out ".join(
+        ["", " and ".join(left_out)] if left_out else []
+    )
 
 
-def _why_local(reply: Reply, place: int) -> list[str]:
-    undecided = [trial for trial in reply.trials if not trial.is_decided]
+def _why_local(reply: Reply, place: int, tempting: list[Trial]) -> list[str]:
     reasons = []
     if reply.searched:
         reasons.append("its continuous decisions were searched, not bounded")
-    if undecided:
+    if lacking := sum(trial.later.details.get("exists") is False for trial in tempting):
+        reasons.append(
+            f"no pure equilibrium follows {lacking} of its decisions, and a mixed one may pay more"
+        )
+    if undecided := [one for one in tempting if one.later.details.get("exists") is not False]:
         reasons.append(
             f"after {len(undecided)} of its decisions the rest of the game was not solved "
             f"({undecided[0].later.status})"
         )
+    if ties := sum(trial.has_open_ties for trial in reply.trials):
+        reasons.append(f"after {ties} of its decisions, the followers' ties may fall better for it")
     if not reasons and not all(trial.is_global for trial in reply.trials):
         reasons.append("after some of its choices the rest is certified only locally")
     if not reasons and reply.best is not None:

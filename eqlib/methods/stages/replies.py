@@ -31,13 +31,17 @@ def best_reply(stage: FirstStage, place: int, values: Floats) -> Reply:
     )
     starts = np.tile(values, (fitting.sum(), 1))
     starts[:, discrete] = decisions.choices[fitting][:, ~rivals]
-    trials, doubt = ([] if free.any() else stage.trials(list(starts))), ""
+
+    def tried(points: Floats) -> list[Trial]:
+        return [trial.favouring(place) for trial in stage.trials(list(points))]
+
+    trials, doubt = ([] if free.any() else tried(starts)), ""
     for start in starts if free.any() else ():
 
         def sample(points: list[Floats], start: Floats = start) -> list[Sample]:
             moved = np.tile(start, (len(points), 1))
             moved[:, free] = points
-            trials.extend(found := stage.trials(list(moved)))
+            trials.extend(found := tried(moved))
             return [trial.sample(place) for trial in found]
 
         search = DirectSearch(sample, start[free], decisions.lower[free], decisions.upper[free])
@@ -62,4 +66,4 @@ def gain_of(stage: FirstStage, place: int, x: Floats, reply: Reply) -> tuple[flo
     rivals = np.isin(game.variables.owner, np.delete(movers, place))
     cost, floor = game.agents.costs.take(movers[[place]]), small_amounts(game, x)
     judge = Allowance.at(cost, x, rivals, game.variables.integer, floor, stage.settings.tolerance)
-    return max(float(judge.gain(reply.best.x)[0]), 0.0), float(judge.allowed(reply.best.x)[0])
+    return max(float(judge.gain(reply.best.x)[0]), 0.0) + 0.0, float(judge.allowed(reply.best.x)[0])

@@ -29,7 +29,7 @@ def independent_parts(program: Program) -> list[tuple[Ints, Program]]:
         part[np.r_[in_sets[::2], program.integer, cost.products.left]], None, count
     )
     _, batch = np.unique(np.fromiter(_batches(choices), np.int64), return_inverse=True)
-    part, count = batch[part], int(batch.max()) + 1
+    part, count = batch[part], int(batch.max(initial=0)) + 1
     if count == 1:
         return [(np.arange(width), program)]
     costs = cost.regrouped(part, count)

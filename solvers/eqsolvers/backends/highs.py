@@ -216,6 +216,11 @@ class Session:
         if refusal := self._refusal or self._move_to(slope, lower, upper):
             return Solution(Stop.FAILED, "highs", message=refusal)
         highs = self._highs
+        if not len(slope):  # HiGHS calls such a program empty, whether or not its rows hold.
+            lp = highs.getLp()
+            holds = max([0.0, *lp.row_lower_]) <= 1e-9 and min([0.0, *lp.row_upper_]) >= -1e-9
+            stop = Stop.CONVERGED if holds else Stop.INFEASIBLE
+            return Solution(stop, "highs", *((slope, np.zeros(lp.num_row_)) if holds else ()))
         for _ in range(2):
             highs.setOptionValue("time_limit", highs.getRunTime() + deadline.remaining)
             highs.run()

@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,12 @@ with suppress(OSError, AttributeError):
     ctypes.CDLL(scip.scip.__file__).SCIPmessageSetErrorPrinting(None, None)
 
 
-def _apply(name: str, *arguments: Any) -> Any:
+def _apply(model: Any, name: str, *arguments: Any) -> Any:
+    if name == "sign":
+        # It comes from the slope of x * abs(x), where its value at zero does not matter.
+        sign = model.addVar(lb=-1, ub=1)
+        model.addCons(sign * arguments[0] == abs(arguments[0]))
+        return scip.scip.buildGenExprObj(sign)
     if name == "pow" and isinstance(arguments[0], float):
         return scip.exp(arguments[1] * math.log(arguments[0]))
     if name == "pow" and not isinstance(arguments[1], float):
@@ -52,7 +58,7 @@ def _apply(name: str, *arguments: Any) -> Any:
     return operation(*arguments)
 
 
-def _translate(rows: Expressions, x: list[Any]) -> list[Any]:
+def _translate(model: Any, rows: Expressions, x: list[Any]) -> list[Any]:
     starts, columns = rows.linear.indptr.tolist(), rows.linear.indices.tolist()
     weights, products = rows.linear.data.tolist(), rows.products
     terms = [
@@ -64,7 +70,7 @@ def _translate(rows: Expressions, x: list[Any]) -> list[Any]:
     sums = [scip.quicksum(own) + c for own, c in zip(terms, rows.constant.tolist(), strict=True)]
     # General expressions keep their shape; polynomial ones would be multiplied out.
     inputs = [scip.scip.buildGenExprObj(x[column]) for column in rows.nonlinear.columns]
-    remainder = replay(rows.nonlinear, inputs, float, _apply)
+    remainder = replay(rows.nonlinear, inputs, float, partial(_apply, model))
     for row, term in zip(rows.nonlinear.rows, remainder, strict=True):
         sums[row] = sums[row] + term
     return sums
@@ -98,13 +104,13 @@ def load(program: Program, options: dict[str, Any]) -> tuple[Any, list[Any]]:
         model.addVar(lb=_bound(low), ub=_bound(high), vtype=str(kind))
         for low, high, kind in zip(program.lower, program.upper, kinds, strict=True)
     ]
-    rows = _translate(program.constraints, x)
+    rows = _translate(model, program.constraints, x)
     for row, low, high in zip(rows, program.row_lower, program.row_upper, strict=True):
         if math.isfinite(low) or math.isfinite(high):
             model.addCons(scip.ExprCons(row, lhs=_bound(low), rhs=_bound(high)))
     for columns in program.sos1:
         model.addConsSOS1([x[column] for column in columns])
-    (cost,) = _translate(program.objective.summed(), x)
+    (cost,) = _translate(model, program.objective.summed(), x)
     if not program.objective.is_affine:
         ceiling = model.addVar(_CEILING, lb=None)
         model.addCons(cost - ceiling <= 0)
