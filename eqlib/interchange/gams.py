@@ -221,7 +221,7 @@ class GamsWriter:
             for relation, limits in [("e", lower)] if equal else sides:
                 limit, name = (
                     self.vector("b", family, limits[family.members]),
-                    f"{relation}_{family.stem}",
+                    self.stems(family.stem, f"{relation}_"),
                 )
                 yield (
                     name,

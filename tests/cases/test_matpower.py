@@ -79,6 +79,14 @@ FEATURES = {
         {"branch": line(rate=60), "tail": DC_LINE + "mpc.dclinecost = [2 0 0 2 1 0];"},
         10 * 80 + 20 + 30 * (40 - (0.9 * 20 - 2)),
     ),
+    "a DC line in reverse, whose limit is at its 'to' end": (
+        {"branch": line(rate=60), "tail": DC_LINE.replace("10 35", "35 10")},
+        10 * 80 + 30 * (40 - (20 - 2) / 0.9),
+    ),
+    "a DC line that must run in reverse": (
+        {"branch": line(), "tail": DC_LINE.replace("-20 20", "-50 -50")},
+        10 * (100 + 50 - (50 - 2) / 0.9),
+    ),
     "a DC line out of service": (
         {"branch": line(rate=60), "tail": DC_LINE.replace("35 1", "35 0")},
         cost_of_importing(60),
@@ -95,6 +103,19 @@ def test_features_against_closed_forms(tmp_path, feature):
     parts, expected = FEATURES[feature]
     figures = eqlib("run", grid(tmp_path, **parts), "--json").figures
     assert figures["total_cost"] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("tail", "words"),
+    [
+        ("mpc.if.map = [1 1]; mpc.if.lims = [1 -5 5];", "mpc.if (interface limits) is not read"),
+        ("mpc.reserves = struct('req', 25);", "mpc.reserves (zonal reserves) is not read"),
+        ("mpc.areas = [1 10]; mpc.gentype = {'ST'; 'GT'}; mpc.storage = [];", None),
+    ],
+)
+def test_what_is_not_read_is_noted(tmp_path, tail, words):
+    notes = eqlib("check", grid(tmp_path, tail=tail)).err
+    assert words in notes if words else "not read" not in notes
 
 
 def test_pglibs_rule_uses_resistance_and_ignores_taps(tmp_path):

@@ -31,6 +31,11 @@ def test_a_sound_case_has_no_notes(tmp_path):
 SLIPS = {
     "a short row": ({"generators": PLANTS.replace(",80", "")}, "row 3: the row ends before", 1500),
     "a blank cost": ({"generators": PLANTS.replace(",80", ",")}, "'peak' has no cost", 1500),
+    "an owner in full-width letters": (
+        {"generators": PLANTS.replace("other", "\uff27asCo")},
+        "count as separate firms",
+        7000,
+    ),
     "owners alike": ({"generators": PLANTS.replace("other", "gasco")}, "'GasCo' and 'gasco'", 7000),
     "an id like a comment": ({"generators": PLANTS + "# 1 hydro,a,,50,0\n"}, "'# 1 hydro'", 7000),
     "misnamed loads": ({"power_loads": None, "demand": TABLES["power_loads"]}, "nobody demands", 0),

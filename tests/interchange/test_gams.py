@@ -158,3 +158,16 @@ def test_answer_is_read_back_from_gdx(monkeypatch):
     m = first_example()
     assert eq.solve(m, solver="gams:path").solved
     assert m.power.price.value == 40
+
+
+def test_no_symbol_is_declared_twice(tmp_path):
+    """A variable's starting levels and a row's upper side both begin with l_."""
+    m = pyo.ConcreteModel()
+    a = m.generator = eq.Agent()
+    a.capacity_built = pyo.Var([1, 2], bounds=(0, None), initialize={1: 1, 2: 2})
+    a.capacity = pyo.Constraint([1, 2], rule=lambda a, k: a.capacity_built[k] <= k)
+    a.cost = pyo.Objective(expr=-sum(a.capacity_built.values()))
+    eq.export(m, path := tmp_path / "m.gms", "planner")
+    declared = re.findall(r"^(?:Set|Parameter|Equation|Variable) (\w+)", path.read_text(), re.M)
+    assert "l_generator_capacity" in declared
+    assert len(declared) == len({name.lower() for name in declared})

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from eqlib import InputError
-from eqlib.cases import Fault, Power, Record, Settings, beside, cell_text, raise_faults
+from eqlib.cases import Fault, Power, Record, Settings, beside, cell_text, note, raise_faults
 from eqmodels.networks.mfile import COLUMN, COLUMN_NAMES, MatpowerFile, read_matpower
 
 _LAST_NEEDED = {"bus": "GS", "gen": "PMIN", "branch": "BR_STATUS", "gencost": "NCOST"}
@@ -18,6 +18,13 @@ _ISOLATED, _PIECEWISE, _POLYNOMIAL = 4, 1, 2
 _OPEN = 1e6
 _DC_LINE_COLUMNS = len(COLUMN_NAMES["dcline"].split())
 _COST_COLUMNS = ("cost_fixed", "cost", "cost_quadratic", "cost_cubic")
+_EXTENSIONS = {
+    "if": " (interface limits)",
+    "reserves": " (zonal reserves)",
+    "softlims": " (soft limits)",
+}
+# Areas, and what MATPOWER adds to a solved case.
+_WITHOUT_EFFECT = {"areas", "f", "et", "success", "iterations"}
 
 
 class GridSettings(Settings):
@@ -38,6 +45,8 @@ def import_grid(folder: Path, settings: GridSettings) -> dict[str, list[Record]]
         return {}
     file = read_matpower(beside(folder, settings.grid))
     _check_fields(file)
+    for name in sorted(file.skipped - _WITHOUT_EFFECT):
+        note(f"{file.name}: mpc.{name}{_EXTENSIONS.get(name, '')} is not read, and has no effect.")
     buses = list(_rows(file, "bus"))
     off = {bus["BUS_I"] for _, _, bus in buses if bus["BUS_TYPE"] == _ISOLATED}
     live = [
@@ -152,7 +161,7 @@ def _links(file: MatpowerFile, off: set[float], faults: list[Fault]) -> Iterator
             continue
         cost = costs[k - 1].tolist() if len(costs) else [_POLYNOMIAL, 0.0, 0.0, 0.0]
         try:
-            parts = _cost_parts(cost, link["PMIN"], link["PMAX"])
+            parts = _cost_parts(cost, *(_at_from_end(link, link[k]) for k in ("PMIN", "PMAX")))
         except ValueError as error:
             problem = f"the cost of dc{k} {error}"
             faults.append(Fault(file.name, problem, file.lines["dclinecost"][k - 1]))
@@ -165,6 +174,13 @@ def _links(file: MatpowerFile, off: set[float], faults: list[Fault]) -> Iterator
                 "loss_fixed": link["LOSS0"] if number == 1 else 0,
             }
             yield Record(file.name, line, cells | part)
+
+
+def _at_from_end(link: dict[str, float], limit: float) -> float:
+    """MATPOWER applies a negative limit to PT, the flow at the "to" end."""
+    if limit >= 0 or link["LOSS1"] >= 1:
+        return limit
+    return (limit + link["LOSS0"]) / (1 - link["LOSS1"])
 
 
 def _cost_parts(row: list[float], low: float, high: float) -> list[dict[str, Any]]:

@@ -56,11 +56,15 @@ _NOT_FOLLOWED = (ValueError, SyntaxError, LookupError, RecursionError, MemoryErr
 
 @dataclass
 class MatpowerFile:
-    """`matrices` by field name, with the line of the file on which each of their rows stands."""
+    """`matrices` by field name, with the line of the file on which each of their rows stands.
+
+    `skipped` names the other fields that hold numbers.
+    """
 
     name: str
     matrices: dict[str, Any] = field(default_factory=dict)
     lines: dict[str, list[int]] = field(default_factory=dict)
+    skipped: set[str] = field(default_factory=set)
     scalars: dict[str, Any] = field(
         default_factory=lambda: {"pi": np.pi, "Inf": np.inf, "inf": np.inf, **COLUMN}
     )
@@ -141,6 +145,8 @@ def _follow(file: MatpowerFile, statement: str, line: int) -> None:
         if not re.fullmatch(r"\[[^][]*\]", value):
             raise ValueError
         _read_matrix(file, name, statement, line)
+    elif re.search(r"\w", value) and not value.startswith("{"):
+        file.skipped.add(name)
 
 
 def _read_matrix(file: MatpowerFile, name: str, statement: str, line: int) -> None:

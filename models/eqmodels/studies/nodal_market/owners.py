@@ -1,6 +1,7 @@
 """Who owns each generator, store and link."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -88,7 +89,8 @@ def owner_faults(case: Case) -> Iterator[Fault]:
 def _note_similar_names(names: list[str]) -> None:
     alike = defaultdict(list)
     for name in names:
-        alike[re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", name.casefold())].append(name)
+        plain = unicodedata.normalize("NFKC", name).casefold()
+        alike[re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", plain)].append(name)
     for group in (group for group in alike.values() if len(group) > 1):
         note(
             f"the owners {' and '.join(map(quoted, group))} count as separate firms. If they are "
