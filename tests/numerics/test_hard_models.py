@@ -117,10 +117,10 @@ def failing_solver(monkeypatch):
 
 
 @pytest.mark.usefixtures("failing_solver")
-def test_auto_turns_to_the_planner_and_says_so():
+def test_after_a_stall_auto_minimises_the_potential_and_says_so():
     result = eq.solve(m := market())
-    assert (result.status, result.method) == ("solved", "centralized")
-    assert "'mcp' reached no equilibrium" in result.message
+    assert (result.status, result.solver) == ("solved", "piqp")
+    assert "stalled" in result.message
     assert m.power.price.value == approx(40)
 
 
@@ -131,10 +131,11 @@ def test_a_named_route_is_never_swapped(named):
 
 
 @pytest.mark.usefixtures("failing_solver")
-def test_the_planner_does_not_stand_in_for_market_power():
+def test_the_potential_keeps_market_power():
     m = market()
     m.power.anticipate(m.plant, 1.0)
-    assert eq.solve(m).status == "failed"
+    assert eq.solve(m).solved
+    assert m.power.price.value == approx(10 + 30 + 30)
 
 
 def test_a_restart_from_a_better_move_fits_its_multipliers():

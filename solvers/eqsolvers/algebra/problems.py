@@ -23,6 +23,10 @@ class SolverInterrupt(KeyboardInterrupt):
         self.x = x
 
 
+class OutOfTimeError(Exception):
+    """A deadline or an iteration limit has passed. Whoever set it turns this into `Stop.LIMIT`."""
+
+
 class Stop(StrEnum):
     """Why a solver stopped. It is the solver's word, not evidence."""
 
@@ -57,6 +61,10 @@ class Deadline:
     @property
     def passed(self) -> bool:
         return time.time() >= self.moment
+
+    def check(self) -> None:
+        if self.passed:
+            raise OutOfTimeError
 
     def within(self, seconds: float) -> "Deadline":
         return Deadline(min(self.moment, time.time() + seconds), self.seconds)

@@ -23,6 +23,7 @@ from eqsolvers.algebra.arrays import (
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import MCP, Program, Solution
 from eqsolvers.algebra.products import Products
+from eqsolvers.algebra.symmetry import is_monotone, is_monotone_but_for_weights, row_weights
 
 _FIT_STEPS = 40
 _BALANCING_PASSES = 3
@@ -48,6 +49,19 @@ def scaled_mcp(problem: MCP, fitted: bool = True) -> tuple[MCP, Floats, Floats]:
     most = np.exp2(np.round(np.log2(np.maximum(abs(z[curved]), 1.0))) + _MOST_DOUBLINGS)
     units[curved] = np.minimum(units[curved], most)
     return _in_units(problem, units, common)
+
+
+def unweighted(problem: MCP) -> MCP:
+    """With its rows weighted, if that makes it monotone or as nearly so as weights can."""
+    functions = problem.functions
+    jacobian = functions.jacobian(_typical_point(problem.start, problem.lower, problem.upper))
+    weights = row_weights(jacobian)
+    if (weights == 1).all():
+        return problem
+    helps = is_monotone(diagonal(weights) @ jacobian) or (
+        not (functions.products or is_monotone(jacobian)) and is_monotone_but_for_weights(jacobian)
+    )
+    return replace(problem, functions=functions.scaled(weights)) if helps else problem
 
 
 def scaled_by_terms(problem: MCP) -> tuple[MCP, Floats, Floats]:

@@ -33,6 +33,7 @@ class Controls:
 
     accuracy: float | None = None
     iterations: int | None = None
+    pivots: int | None = None
     warm_start: bool | None = None
     presolve: bool | None = None
     feasibility: float | None = None

@@ -17,13 +17,14 @@ def solve_complementarity(
     deadline: Deadline = NEVER,
     options: Mapping[str, Any] | None = None,
     is_settled: Callable[[], bool] = lambda: False,
+    may_hand_over: bool = False,
 ) -> Solution:
     if solver is None or solver == BUILTIN:
-        return solve_mcp(problem, deadline, options, is_settled)
+        return solve_mcp(problem, deadline, options, is_settled, may_hand_over)
     if not has(solver, Feature.COMPLEMENTARITY):
         known = ", ".join(sorted(solvers_with(Feature.COMPLEMENTARITY)))
         raise SolverError(
             f"'{solver}' is not a solver for method='mcp'. Choose from {known}, pathampl or "
-            "gams:path; `eqlib solvers` lists the others."
+            "gams:path, or name an optimisation solver; `eqlib solvers` lists them all."
         )
     return BACKENDS[solver].solve(problem, deadline, dict(options or {}))

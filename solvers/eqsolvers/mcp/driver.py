@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cache, partial
 from typing import Any
@@ -10,8 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from eqsolvers.algebra.arrays import Floats, Ints, group_maxima, linked_columns, members
-from eqsolvers.algebra.problems import MCP, NEVER, Deadline, Solution, SolverError, Stop
-from eqsolvers.algebra.scaling import scaled_by_terms, scaled_mcp
+from eqsolvers.algebra.problems import (
+    MCP,
+    NEVER,
+    Deadline,
+    OutOfTimeError,
+    Solution,
+    SolverError,
+    Stop,
+)
+from eqsolvers.algebra.scaling import scaled_by_terms, scaled_mcp, unweighted
+from eqsolvers.backends import Controls
 from eqsolvers.backends.programs import solve_program
 from eqsolvers.mcp.adjustment import adjusted_start
 from eqsolvers.mcp.feasibility import sign_conditions
@@ -20,11 +30,15 @@ from eqsolvers.mcp.homotopy import follow_homotopy, weighting_unknowns
 from eqsolvers.mcp.interior import interior_point
 from eqsolvers.mcp.newton import newton, proximal_newton
 from eqsolvers.mcp.pivoting import pivot, suits_pivoting
-from eqsolvers.mcp.search import OutOfTimeError, Search
+from eqsolvers.mcp.potential import find_potential
+from eqsolvers.mcp.search import Search
 
 NAME = "builtin"
 _UNSOLVED = "no method reached a solution"
 _HOMOTOPY_RESTARTS = (0, 2, 6)
+_USUAL_ITERATIONS, _WORTH_SAVING_SECONDS = 30, 2.0
+# On PyPSA's networks a simplex iteration takes 2 to 10 ns for each row. An LP needs one a row.
+_PIVOT_SECONDS_PER_ROW = 4e-9
 _as_written = partial(scaled_mcp, fitted=False)
 _Scaling = Callable[[MCP], tuple[MCP, Floats, Floats]]
 _Method = Callable[[Search, Floats], None]
@@ -46,11 +60,13 @@ def solve_mcp(
     deadline: Deadline = NEVER,
     options: Mapping[str, Any] | None = None,
     is_settled: Callable[[], bool] = lambda: False,
+    may_hand_over: bool = False,
 ) -> Solution:
     """Solve from `problem.start`.
 
     Before the slower methods run, `is_settled` is asked whether the caller has its answer by other
-    means, such as a proof that no solution exists.
+    means, such as a proof that no solution exists. If it `may_hand_over`, the conditions of an LP
+    go to the simplex method where that promises to be quicker.
     """
     known = [option.name for option in fields(Options)]
     for name in set(options or {}) - set(known):
@@ -58,26 +74,30 @@ def solve_mcp(
     if (problem.lower > problem.upper).any():
         return Solution(Stop.INFEASIBLE, NAME, message="a lower bound exceeds its upper bound")
     with np.errstate(all="ignore"):
-        return _Run(problem, Options(**(options or {})), deadline).solve(cache(is_settled))
+        run = _Run(problem, Options(**(options or {})), deadline, may_hand_over)
+        return run.solve(cache(is_settled))
 
 
-def refine(problem: MCP) -> Floats:
+def refine(problem: MCP, deadline: Deadline = NEVER) -> Floats:
     """`problem.start` made exact if it is all but a solution, and otherwise unchanged."""
-    with np.errstate(all="ignore"):
-        run = _Run(problem, Options(), NEVER)
+    with np.errstate(all="ignore"), suppress(OutOfTimeError):
+        run = _Run(problem, Options(), deadline)
         if not len(run.open):
             return problem.start
         search, units = run.search_of(run.core)
         near = abs(search.problem.residual(search.problem.start)).max() < 1e-3
-        if not (near and finish(search, search.problem.start)):
-            return problem.start
-    run.z[run.open] = search.best * units
-    return run.z
+        if near and finish(search, search.problem.start):
+            run.z[run.open] = search.best * units
+            return run.z
+    return problem.start
 
 
 class _Run:
-    def __init__(self, problem: MCP, options: Options, deadline: Deadline) -> None:
-        self.options, self.deadline = options, deadline
+    def __init__(
+        self, problem: MCP, options: Options, deadline: Deadline, may_hand_over: bool = False
+    ) -> None:
+        self.options, self.deadline, self.may_hand_over = options, deadline, may_hand_over
+        self.solver = NAME
         self.searches: list[Search] = []
         # By the first column of a block.
         self.underflowed: dict[int, Floats] = {}
@@ -86,6 +106,7 @@ class _Run:
         self.core = replace(problem, start=self.z.copy())
         if settled.any():
             self.core = self.core.restricted(self.open, self.z)
+        self.core = unweighted(self.core)
 
     @property
     def iterations(self) -> int:
@@ -102,7 +123,7 @@ class _Run:
             stop, message = self._attempts(is_settled) if len(self.open) else (Stop.CONVERGED, "")
         except OutOfTimeError:
             stop, message = Stop.LIMIT, "the time or iteration limit was reached"
-        return Solution(stop, NAME, self.z, message=message, iterations=self.iterations)
+        return Solution(stop, self.solver, self.z, message=message, iterations=self.iterations)
 
     def _attempts(self, is_settled: Callable[[], bool]) -> tuple[Stop, str]:
         search, units = self.search_of(self.core)
@@ -110,13 +131,16 @@ class _Run:
             start = search.problem.start
             if search.offer(start) <= search.tolerance:
                 return Stop.CONVERGED, ""
-            (interior_point if search.monotone else newton)(search, start)
+            if self._simplex_first(search):
+                return Stop.CONVERGED, ""
+            _local_methods(search)[0](search, start)
         finally:
             self.z[self.open] = search.best * units
         if search.solved:
             return Stop.CONVERGED, ""
-        # The interior point method seldom fails on such a problem, unless it has no solution.
-        if search.monotone and self.core.functions.is_affine and is_settled():
+        # Where the interior point method fails on such a problem, the slower methods seldom help.
+        is_plain_or_large = self.core.functions.is_affine or not search.pattern.may_pivot
+        if search.monotone and is_plain_or_large and is_settled():
             return Stop.FAILED, _UNSOLVED
         if (
             solve_program(sign_conditions(search.problem)[0], None, self.deadline).stop
@@ -132,6 +156,27 @@ class _Run:
             if not self._any_solves(self._from_elsewhere(part), columns, final=True):
                 return Stop.FAILED, _UNSOLVED
         return Stop.CONVERGED, ""
+
+    def _simplex_first(self, search: Search) -> bool:
+        """An LP whose factorisations fill in heavily may take the simplex method far less time."""
+        if not (self.may_hand_over and search.problem.functions.is_affine and search.monotone):
+            return False
+        seconds = _USUAL_ITERATIONS * search.pattern.seconds
+        potential = find_potential(search.problem) if seconds > _WORTH_SAVING_SECONDS else None
+        if potential is None or not potential.program.is_linear:
+            return False
+        rows = max(len(potential.program.constraints), 1)
+        pivots = int(min(seconds / (_PIVOT_SECONDS_PER_ROW * rows), 1e9))
+        if pivots <= rows:
+            return False
+        found = solve_program(potential.program, None, self.deadline, Controls(pivots=pivots))
+        z = potential.unknowns(found) if found.converged else None
+        # A vertex needs no last step, and that would be one more factorisation.
+        if z is not None and (search.offer(z) <= search.tolerance or finish(search, z)):
+            self.solver = found.solver
+        else:
+            self.deadline.check()
+        return search.solved
 
     def _unsolved_blocks(self, search: Search) -> list[np.ndarray]:
         """Independent blocks are retried alone, so that one's trouble cannot undo another."""
@@ -206,7 +251,7 @@ class _Run:
 
 
 def _local_methods(search: Search) -> list[_Method]:
-    return [interior_point, newton] if search.monotone else [newton, interior_point]
+    return [interior_point, newton] if search.nearly_monotone else [newton, interior_point]
 
 
 def _presolved(problem: MCP) -> tuple[Floats, np.ndarray]:

@@ -10,6 +10,7 @@ from eqsolvers.mcp.linear import SingularError
 from eqsolvers.mcp.search import Search
 
 _ROUNDS = 4
+_MOST_WRONG = 100
 _SWEEPS = 30
 _PINNED = 1e30
 # The proximal term keeps a degenerate solution near where it was found.
@@ -17,8 +18,11 @@ _PINNED = 1e30
 _PROXIMAL = (1e-7, 1e-5, 1e-3)
 
 
-def finish(search: Search, z: Floats) -> bool:
-    """Active-set Newton steps from a point near a solution. Says whether the search is solved."""
+def finish(search: Search, z: Floats, is_last: bool = True) -> bool:
+    """Active-set Newton steps from a point near a solution. Says whether the search is solved.
+
+    Unless this `is_last` attempt, it gives up on an active set that is wrong in many places.
+    """
     problem, functions = search.problem, search.problem.functions
     values = functions(z)
     rough, rough_error = z, float(search.errors(z, values).max(initial=0.0))
@@ -33,6 +37,8 @@ def finish(search: Search, z: Floats) -> bool:
         within = np.clip(z, problem.lower, problem.upper)
         error = search.offer(_tidied(search, within))
         if error <= search.tolerance / 100 or not error < 10 * previous or error == previous:
+            break
+        if not is_last and (search.errors(within) > search.tolerance).sum() > _MOST_WRONG:
             break
         z = z if functions.is_affine else within
         values, previous = functions(z), error

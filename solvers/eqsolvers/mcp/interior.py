@@ -15,7 +15,8 @@ from eqsolvers.mcp.linear import SingularError
 from eqsolvers.mcp.search import Search
 
 _MAX_ITERATIONS = 200
-_PATIENCE = 20
+# Iterations without progress that make a stall, for an affine problem and for any other.
+_AFFINE_PATIENCE, _PATIENCE = 8, 20
 _REGULARISATION, _LEAST_REGULARISATION = 1e-8, 1e-12
 _FIRST_FINISH = 1e-8
 _CORRECTORS = 2
@@ -26,12 +27,12 @@ class _Point(NamedTuple):
     slack: Floats
     dual: Floats
 
-    def moved(self, step: "_Point", length: float) -> "_Point":
-        return _Point(*(here + length * change for here, change in zip(self, step, strict=True)))
+    def plus(self, step: "_Point") -> "_Point":
+        return _Point(*(here + change for here, change in zip(self, step, strict=True)))
 
     @property
     def gap(self) -> float:
-        return float(self.slack @ self.dual) / max(len(self.slack), 1) + 1e-300
+        return float((self.slack * self.dual).sum()) / max(len(self.slack), 1) + 1e-300
 
 
 def interior_point(search: Search, start: Floats) -> None:
@@ -39,11 +40,21 @@ def interior_point(search: Search, start: Floats) -> None:
 
 
 class _Path:
+    """Step lengths come in pairs. In an LP, primal and dual unknowns each go as far as they can."""
+
     def __init__(self, search: Search) -> None:
         self.search, problem = search, search.problem
         self.functions, self.system = problem.functions, search.system
         self.bounds = FiniteBounds(problem)
         self.regularisation, self.last_imbalance = _REGULARISATION, np.inf
+        self.least_regularisation = _LEAST_REGULARISATION
+        self.is_linear_market = self.functions.is_affine and search.nearly_monotone
+        sides = search.pattern.sides if self.is_linear_market else None
+        self.side = (
+            np.zeros(len(problem), np.int8) if sides is None else (sides < 0).astype(np.int8)
+        )
+        self.bound_side = self.side[self.bounds.columns]
+        self.has_two_lengths = bool(self.side.any())
 
     def imbalance(self, point: _Point, values: Floats) -> Floats:
         return values - self.bounds.net(point.dual)
@@ -53,26 +64,45 @@ class _Path:
         values, slack = self.functions(z), self.bounds.slacks(z)
         if not np.isfinite(values).all():
             return None
-        size = max(1.0, float(np.sqrt(np.mean(values**2))))
-        return _Point(z, slack, size / np.maximum(slack, 1e-2))
+        if self.is_linear_market and len(slack) and (sized := self.sized_point(z, values)):
+            return sized
+        return _Point(z, slack, _size(values) / np.maximum(slack, 1e-2))
+
+    def sized_point(self, z: Floats, values: Floats) -> _Point | None:
+        """After Mehrotra (1992): one damped Newton step shows how large slacks and multipliers are.
+
+        A start that is far too small costs tens of short steps.
+        """
+        bounds = self.bounds
+        try:
+            self.system.factorize(self.functions.linear, bounds.gather(abs(bounds.signs)) + 1e-6)
+        except SingularError:
+            return None
+        z = z - self.system.solve(values)[0]
+        margin = _size(np.minimum(bounds.slacks(z), 0.0))
+        z = self.search.inside(z, margin + 1e-6 * abs(z))
+        slack, pressure = bounds.slacks(z), bounds.signs * self.functions(z)[bounds.columns]
+        dual = np.maximum(pressure, 0.0) + _size(pressure) * np.minimum(margin / slack, 100.0)
+        return _Point(z, slack, dual)
 
     def follow(self, start: Floats) -> None:
         search, point = self.search, self.first_point(start)
         if point is None:
             return
         values, threshold = self.functions(point.z), _FIRST_FINISH
-        record, stale, merits = np.inf, 0, []
+        records, stale, merits = np.full(2, np.inf), 0, []
         for _ in range(_MAX_ITERATIONS):
             search.tick()
             imbalance = self.imbalance(point, values)
-            error = max(point.gap, 1e-2 * float(abs(imbalance).max()))
-            if error < threshold:
-                if finish(search, self.clipped(point)):
+            errors = np.array([point.gap, 1e-2 * abs(imbalance).max()])
+            if errors.max() < threshold:
+                if finish(search, self.clipped(point), is_last=False):
                     return
-                threshold = error / 100
-            record, stale = (error, 0) if error < 0.9 * record else (record, stale + 1)
+                threshold = errors.max() / 100
+            better = (errors < 0.9 * records) & (errors > 1e-3 * errors.max())
+            records, stale = np.where(better, errors, records), 0 if better.any() else stale + 1
             if (
-                stale > _PATIENCE
+                stale > (_AFFINE_PATIENCE if self.is_linear_market else _PATIENCE)
                 or (len(point.slack) > 0 and point.gap < 1e-24)
                 or abs(point.z).max() > 1e14
             ):
@@ -96,20 +126,39 @@ class _Path:
 
     def advance(self, point: _Point, step: _Point, ceiling: float) -> tuple[_Point, Floats] | None:
         """Go most of the way to the boundary, less where a nonlinear function objects."""
-        length = min(1.0, (1 - min(0.005, max(point.gap, 1e-6))) * self.reach(point, step))
+        lengths = np.minimum(1.0, (1 - min(0.005, max(point.gap, 1e-6))) * self.reach(point, step))
+        if lengths[0] != lengths[1]:
+            trial = self.moved(point, step, lengths)
+            values = self.functions(trial.z)
+            # With curved costs, unequal lengths can add to the imbalance.
+            left = abs(self.imbalance(trial, values)).max()
+            if left <= max((1 - lengths.min() / 2) * self.last_imbalance, trial.gap):
+                return trial, values
+        lengths = np.full(2, lengths.min())
         for _ in range(30):
-            trial = point.moved(step, length)
+            trial = self.moved(point, step, lengths)
             values = self.functions(trial.z)
             if self.functions.is_affine or self.merit(trial, values) < 2 * ceiling:
                 return trial, values
-            length /= 2
+            lengths /= 2
         return None
 
-    def reach(self, point: _Point, step: _Point) -> float:
-        """The step length at which the first slack or multiplier reaches zero."""
-        pairs = ((point.slack, step.slack), (point.dual, step.dual))
-        steepest = -min(float((change / here).min(initial=0.0)) for here, change in pairs)
-        return 1 / max(steepest, 1e-3)
+    def moved(self, point: _Point, step: _Point, lengths: Floats) -> _Point:
+        """An unknown's multipliers move with the other side, as a constraint's slack does."""
+        if lengths[0] == lengths[1]:
+            return point.plus(_Point(*(lengths[0] * change for change in step)))
+        own = lengths[self.bound_side]
+        other = lengths[::-1][self.bound_side]
+        return point.plus(_Point(lengths[self.side] * step.z, own * step.slack, other * step.dual))
+
+    def reach(self, point: _Point, step: _Point) -> Floats:
+        """For each side, the step length at which its first slack or multiplier reaches zero."""
+        rates = step.slack / point.slack, step.dual / point.dual
+        if not self.has_two_lengths:
+            return np.full(2, 1 / max(*(-rate.min(initial=0.0) for rate in rates), 1e-3))
+        pairs = rates[::-1], rates
+        steepest = [-np.where(self.bound_side, *pair).min(initial=0.0) for pair in pairs]
+        return 1 / np.maximum(steepest, 1e-3)
 
     def direction(
         self, point: _Point, imbalance: Floats | float, change: Floats
@@ -121,46 +170,67 @@ class _Path:
         return _Point(dz, slack, (change - point.dual * slack) / point.slack), error
 
     def step(self, point: _Point, jacobian: Matrix, imbalance: Floats) -> _Point | None:
-        products, barrier = point.slack * point.dual, self.bounds.gather(point.dual / point.slack)
-        size = float(abs(imbalance).max())
-        # Where the regularisation holds the imbalance up, pivoting takes its place.
+        products = point.slack * point.dual
+        predictor = self.predictor(point, jacobian, imbalance)
+        if predictor is None or not len(products):
+            return predictor
+        lengths = np.minimum(1.0, self.reach(point, predictor))
+        target = point.gap * min(1.0, self.moved(point, predictor, lengths).gap / point.gap) ** 3
+        # The second-order term misleads when the predictor gets almost nowhere.
+        share = 1.0 if lengths.min() > 0.1 else lengths.min()
+        change = target - products
+        step, _ = self.direction(
+            point, imbalance, change - share * predictor.slack * predictor.dual
+        )
+        if (progress := _progress(self.reach(point, step))) < 0.8 * _progress(lengths):
+            plain, _ = self.direction(point, imbalance, change)
+            step = plain if _progress(self.reach(point, plain)) > progress else step
+        return self.centred(point, step, target)
+
+    def predictor(self, point: _Point, jacobian: Matrix, imbalance: Floats) -> _Point | None:
+        """Factorises, with enough regularisation for an accurate step towards mu = 0."""
+        barrier, size = self.bounds.gather(point.dual / point.slack), float(abs(imbalance).max())
+        # The regularisation may be what holds the imbalance up.
         if max(self.last_imbalance / 2, point.gap) < size < 1e3 * self.regularisation:
-            self.system, self.regularisation = self.search.indefinite_system, _LEAST_REGULARISATION
+            if self.search.pattern.may_pivot:
+                self.system, self.regularisation = self.search.indefinite_system, 0.0
+            self.regularisation = max(self.regularisation / 10, self.least_regularisation)
         self.last_imbalance = size
-        while True:
+        while self.regularisation <= 0.1:
             try:
                 self.system.factorize(jacobian, barrier + self.regularisation)
-                predictor, error = self.direction(point, imbalance, -products)
+                predictor, error = self.direction(point, imbalance, -point.slack * point.dual)
                 if error < 1e-3:
-                    break
+                    return predictor
             except SingularError:
                 pass
-            if self.regularisation > 1e-2:
-                return None
+            if self.regularisation < _REGULARISATION and not self.search.pattern.may_pivot:
+                self.least_regularisation = 10 * self.regularisation
             self.regularisation *= 10
-        if not len(products):
-            return predictor
-        length = min(1.0, self.reach(point, predictor))
-        target = point.gap * min(1.0, point.moved(predictor, length).gap / point.gap) ** 3
-        # The second-order term misleads when the predictor gets almost nowhere.
-        second_order = predictor.slack * predictor.dual * (1.0 if length > 0.1 else length)
-        step, _ = self.direction(point, imbalance, target - products - second_order)
-        return self.centred(point, step, target)
+        return None
 
     def centred(self, point: _Point, step: _Point, target: float) -> _Point:
         """Lengthen the step by correcting the products that would block it."""
-        length = self.reach(point, step)
+        lengths = self.reach(point, step)
         for _ in range(_CORRECTORS):
-            if length > 0.9:
+            if lengths.min() > 0.9:
                 break
-            ahead = point.moved(step, min(1.0, 1.5 * length + 0.2))
+            ahead = self.moved(point, step, np.minimum(1.0, 1.5 * lengths + 0.2))
             products = ahead.slack * ahead.dual
             change = np.maximum(
                 np.clip(products, target / 10, target * 10) - products, -10 * target
             )
-            corrected = step.moved(self.direction(point, 0.0, change)[0], 1.0)
+            corrected = step.plus(self.direction(point, 0.0, change)[0])
             longer = self.reach(point, corrected)
-            if longer < 1.01 * length:
+            if _progress(longer) < 1.01 * _progress(lengths):
                 break
-            step, length = corrected, longer
+            step, lengths = corrected, longer
         return step
+
+
+def _size(values: Floats) -> float:
+    return max(1.0, float(np.sqrt(np.mean(values**2))))
+
+
+def _progress(lengths: Floats) -> float:
+    return float(np.minimum(lengths, 1.0).prod())

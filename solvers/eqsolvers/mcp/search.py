@@ -5,15 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from eqsolvers.algebra.arrays import Floats, Mask, Matrix
-from eqsolvers.algebra.problems import MCP, Deadline
-from eqsolvers.mcp.linear import IndefiniteSystem, NewtonSystem, is_monotone
+from eqsolvers.algebra.problems import MCP, Deadline, OutOfTimeError
+from eqsolvers.algebra.symmetry import is_monotone, is_monotone_but_for_weights
+from eqsolvers.factorization.choice import Pattern
+from eqsolvers.mcp.linear import IndefiniteSystem, NewtonSystem
 
 # In scaled units: a variable or a term this small counts as this large.
 _FLOOR = 1e-2
-
-
-class OutOfTimeError(Exception):
-    """The deadline or the iteration limit has passed."""
 
 
 class Search:
@@ -82,8 +80,17 @@ class Search:
     @cached_property
     def monotone(self) -> bool:
         """Whether the Jacobian is monotone near the start; for an affine problem, everywhere."""
-        start = self.inside(self.problem.start, 1e-3)
-        return is_monotone(self.problem.functions.jacobian(start))
+        return is_monotone(self._first_jacobian)
+
+    @cached_property
+    def nearly_monotone(self) -> bool:
+        """No theorem covers weights that disagree, but the interior point method seldom minds."""
+        bilinear = bool(self.problem.functions.products)
+        return self.monotone or (not bilinear and is_monotone_but_for_weights(self._first_jacobian))
+
+    @property
+    def _first_jacobian(self) -> Matrix:
+        return self.problem.functions.jacobian(self.inside(self.problem.start, 1e-3))
 
     @cached_property
     def _typical_jacobian(self) -> Matrix:
@@ -92,11 +99,15 @@ class Search:
         return self.problem.functions.jacobian(self.inside(self.problem.start + jitter, 0.05))
 
     @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(self._typical_jacobian, self._deadline)
+
+    @cached_property
     def indefinite_system(self) -> IndefiniteSystem:
-        return IndefiniteSystem(self._typical_jacobian)
+        return IndefiniteSystem(self.pattern, self._deadline)
 
     @cached_property
     def system(self) -> NewtonSystem | IndefiniteSystem:
-        if self.monotone:
-            return NewtonSystem(self._typical_jacobian, pivoting=False)
+        if self.monotone or (self.nearly_monotone and not self.pattern.may_pivot):
+            return NewtonSystem(self.pattern.ordered, self._deadline)
         return self.indefinite_system

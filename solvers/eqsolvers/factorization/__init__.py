@@ -1,0 +1,1 @@
+"""Sparse factorisations in a fixed order, and what they will cost."""
