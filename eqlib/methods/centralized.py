@@ -69,7 +69,7 @@ def _certified(planner: Planner, solution: Solution, settings: Settings) -> Outc
     game, deadline = planner.game, settings.deadline
     if not solution.converged or solution.x is None:
         return _unsolved(planner, solution, settings)
-    x, duals = _sharpened(game, planner.point(solution), planner.duals(solution))
+    x, duals = _sharpened(game, planner.point(solution), planner.duals(solution), deadline)
     certify = certify_point if len(game.leaders) else partial(certify_followers, duals=duals)
     certificate = certify(
         game, x, tolerance=settings.tolerance, finder=solution.solver, deadline=deadline
@@ -83,7 +83,7 @@ def _certified(planner: Planner, solution: Solution, settings: Settings) -> Outc
     return Outcome(status, message, solution.solver, x, duals, certificate, details)
 
 
-def _sharpened(game: Game, x: Floats, duals: Floats) -> tuple[Floats, Floats]:
+def _sharpened(game: Game, x: Floats, duals: Floats, deadline: Deadline) -> tuple[Floats, Floats]:
     """Removes an interior point solver's last digits of error, if the point is an equilibrium."""
     try:
         form = derive_kkt(game)
@@ -92,7 +92,7 @@ def _sharpened(game: Game, x: Floats, duals: Floats) -> tuple[Floats, Floats]:
     if len(game.leaders):
         return x, duals
     start = form.lifted(x, duals)
-    z = refine(replace(form.mcp, start=start))
+    z = refine(replace(form.mcp, start=start), deadline)
     return (x, duals) if z is start else (form.point(z), form.duals(z))
 
 
@@ -108,7 +108,9 @@ def _unsolved(planner: Planner, solution: Solution, settings: Settings) -> Outco
         f"{solution.solver} stopped on the planner's problem: {solution.message or solution.stop}."
     )
     if solution.stop is Stop.LIMIT and settings.deadline.passed:
-        return Outcome("limit", message, solution.solver, x)
+        is_smooth = not game.kinks and not game.variables.integer.any()
+        advice = ", or try method='mcp' with no solver named" if is_smooth else ""
+        return Outcome("limit", f"{message} Allow more time{advice}.", solution.solver, x)
     if found := _diagnosis(game, settings.deadline):
         return Outcome.diagnosed(found, solution.solver, x)
     return Outcome(

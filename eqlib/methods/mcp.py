@@ -8,19 +8,23 @@ import numpy as np
 
 from eqlib.errors import ModelError
 from eqlib.forms.kkt import KKT, derive_kkt
-from eqlib.forms.planner import derive_planner
+from eqlib.forms.potential import derive_potential
 from eqlib.game.game import Game
 from eqlib.game.names import subject
 from eqlib.interchange.external_solvers import external_backend
 from eqlib.interchange.named_problem import named_conditions
-from eqlib.methods.centralized import solve_centrally
 from eqlib.methods.outcome import Outcome, status_of
+from eqlib.methods.planning import solve_planner
 from eqlib.settings import Settings
-from eqlib.verify.certificate import certify_followers
+from eqlib.verify.certificate import Certificate, certify_followers
 from eqlib.verify.diagnosis import Diagnosis, crossed_bounds, diagnose
 from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Solution, SolverError, Stop
+from eqsolvers.backends import Feature, has
+from eqsolvers.backends.programs import default_solver
+from eqsolvers.mcp import refine
 from eqsolvers.mcp.complementarity import BUILTIN, solve_complementarity
+from eqsolvers.mcp.potential import Potential
 
 # How often to start again from the better moves that the certificate found.
 _RESTARTS = 6
@@ -44,11 +48,11 @@ def solve_as_mcp(game: Game, settings: Settings) -> Outcome:
         return diagnose(game, deadline, form)
 
     @cache
-    def by_planner() -> Outcome | None:
-        return _by_planner(game, settings) if settings.may_reroute else None
+    def by_potential() -> Outcome | None:
+        return _by_potential(form, settings) if settings.may_reroute else None
 
     def is_settled() -> bool:
-        return diagnosis() is not None or by_planner() is not None
+        return by_potential() is not None or diagnosis() is not None
 
     start, rejected, runaway = form.mcp.start, None, False
     tried: list[Floats] = []
@@ -56,39 +60,35 @@ def solve_as_mcp(game: Game, settings: Settings) -> Outcome:
         solution = _solve_once(form, start, solver, settings, is_settled)
         if not solution.converged or solution.x is None:
             break
-        x, duals = form.point(solution.x), form.duals(solution.x)
+        x = form.point(solution.x)
         if any(
             np.allclose(x, earlier, rtol=1e-6, atol=1e-9 * abs(x).max(initial=0))
             for earlier in tried
         ):
             break
         tried.append(x)
-        certificate = certify_followers(
-            game, x, tolerance=settings.tolerance, finder=solver, deadline=deadline, duals=duals
-        )
-        status = status_of(certificate, deadline)
-        details = {"iterations": solution.iterations}
-        outcome = Outcome(status, str(certificate), solver, x, duals, certificate, details)
-        if status == "solved":
+        outcome, certificate = _certified(form, solution, settings)
+        if outcome.status == "solved":
             return outcome
         runaway |= bool(certificate._unbounded)
-        rejected = rejected if rejected and status != "stationary" else outcome
-        if status != "stationary":
+        rejected = rejected if rejected and outcome.status != "stationary" else outcome
+        if outcome.status != "stationary":
             break
-        start = form.refitted(certificate._moved, duals)
+        start = form.refitted(certificate._moved, form.duals(solution.x))
 
     last = None if solution.x is None else form.point(solution.x)
     # A stationary point is feasible, and shows that the conditions can hold.
     explained = rejected and rejected.status == "stationary" and not runaway
-    if solution.stop is not Stop.LIMIT and not explained and (found := diagnosis()):
-        return Outcome.diagnosed(found, solver, last)
-    if solution.stop is not Stop.LIMIT and not explained and (planned := by_planner()):
-        return planned
+    if solution.stop is not Stop.LIMIT and not explained:
+        if optimum := by_potential():
+            return optimum
+        if found := diagnosis():
+            return Outcome.diagnosed(found, solver, last)
     if rejected:
         return rejected
     message = f"The {solver} solver stopped: {solution.message}."
     if solution.stop is Stop.LIMIT:
-        return Outcome("limit", message, solver, last)
+        return Outcome("limit", f"{message} {_other_route(form, solver)}", solver, last)
     advice = (
         " No conflict among the rows and no ray of endless gain could be proved."
         " Try other starting values, and bound variables away from where a function is undefined."
@@ -96,16 +96,15 @@ def solve_as_mcp(game: Game, settings: Settings) -> Outcome:
     return Outcome("failed", message + advice, solver, last)
 
 
-def _by_planner(game: Game, settings: Settings) -> Outcome | None:
-    """The optimum of a convex planner's problem, if there is one and it is an equilibrium."""
-    try:
-        if game.markets.slopes.nnz or not derive_planner(game).program.is_convex():
-            return None
-        outcome = solve_centrally(game, replace(settings, solver_options={}))
-    except (ModelError, SolverError):
-        return None
-    why = "method 'mcp' reached no equilibrium, and the game is a convex planner's problem"
-    return replace(outcome, rerouted=("centralized", why)) if outcome.status == "solved" else None
+def _certified(form: KKT, solution: Solution, settings: Settings) -> tuple[Outcome, Certificate]:
+    assert solution.x is not None
+    x, duals, solver = form.point(solution.x), form.duals(solution.x), solution.solver
+    deadline, tolerance = settings.deadline, settings.tolerance
+    certificate = certify_followers(
+        form.game, x, tolerance=tolerance, finder=solver, deadline=deadline, duals=duals
+    )
+    status, details = status_of(certificate, deadline), {"iterations": solution.iterations}
+    return Outcome(status, str(certificate), solver, x, duals, certificate, details), certificate
 
 
 def _solve_once(
@@ -114,5 +113,45 @@ def _solve_once(
     deadline, options = settings.deadline, settings.solver_options
     if external := external_backend(solver):
         return external.solve(named_conditions(form, start), deadline, dict(options))
-    problem = replace(form.mcp, start=start)
-    return solve_complementarity(problem, solver, deadline, options, is_settled)
+    form = replace(form, mcp=replace(form.mcp, start=start))
+    if not has(solver, Feature.LINEAR):
+        may_hand_over = settings.solver is None and not options
+        return solve_complementarity(form.mcp, solver, deadline, options, is_settled, may_hand_over)
+    if (potential := derive_potential(form)) is None:
+        raise SolverError(
+            f"'{solver}' is an optimisation solver, but this game is no optimisation problem: its "
+            "conditions are not symmetric under any weights. Leave out the solver, or name 'path'."
+        )
+    return _minimized(potential, settings)
+
+
+def _minimized(potential: Potential, settings: Settings) -> Solution:
+    """The potential's minimum and multipliers, as a solution of the MCP."""
+    found = solve_planner(potential.program, settings)
+    z = potential.unknowns(found)
+    if z is not None and found.converged:
+        z = refine(replace(potential.problem, start=z), settings.deadline)
+    return replace(found, x=z, duals=None, message=found.message or found.stop)
+
+
+def _by_potential(form: KKT, settings: Settings) -> Outcome | None:
+    """The minimum of a convex potential, if there is one and it is an equilibrium."""
+    potential = derive_potential(form)
+    if potential is None or not potential.program.is_convex():
+        return None
+    solution = _minimized(potential, replace(settings, solver_options={}))
+    if not solution.converged or solution.x is None:
+        return None
+    outcome = _certified(form, solution, settings)[0]
+    why = f"no leader; the built-in solver stalled, so {solution.solver} minimised the potential"
+    return replace(outcome, rerouted=("mcp", why)) if outcome.status == "solved" else None
+
+
+def _other_route(form: KKT, solver: str) -> str:
+    if solver != BUILTIN:
+        return f"Allow more time, or try solver='{BUILTIN}'."
+    potential = derive_potential(form)
+    if potential is None or not potential.program.is_convex():
+        return "Allow more time, give the variables better starting values, or try solver='path'."
+    other = default_solver(potential.program)
+    return f"Allow more time, or try solver='{other}': this game is one convex program."

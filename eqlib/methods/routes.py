@@ -9,6 +9,8 @@ import numpy as np
 
 from eqlib.errors import InputError, ModelError
 from eqlib.forms.competitive import lumpy_market
+from eqlib.forms.planner import derive_planner
+from eqlib.forms.potential import has_potential
 from eqlib.forms.tangent_demand import curved_lumpy_market
 from eqlib.game.game import Game
 from eqlib.methods.admm.method import solve_by_admm
@@ -97,9 +99,21 @@ def pick_method(game: Game, method: str, solver: str | None) -> tuple[str, str]:
         return "centralized", "price takers with integer variables"
     if game.variables.integer.any() and (_is_strategic(game) or not has(solver, Feature.LINEAR)):
         return "diagonalization", "integer variables"
+    if has(solver, Feature.LINEAR) and not _is_planners(game) and has_potential(game):
+        return "mcp", f"no leader, and {solver} can minimise the game's potential"
     if has(solver, Feature.LINEAR):
         return "centralized", f"no leader, and {solver} is an optimisation solver"
     return "mcp", "no leader"
+
+
+def _is_planners(game: Game) -> bool:
+    """Whether the agents take prices as given, and all weight their payments alike."""
+    if game.markets.slopes.nnz or game.markets.slope_columns.nnz or _is_strategic(game):
+        return False
+    try:
+        return bool(derive_planner(game).balanced.all())
+    except ModelError:
+        return False
 
 
 def _is_strategic(game: Game) -> bool:
