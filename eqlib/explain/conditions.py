@@ -9,6 +9,12 @@ from eqlib.game.reader import Binding, read_model
 from eqlib.interchange.named_problem import named_problem
 from eqlib.interchange.pyomo_model import to_pyomo
 
+_PREAMBLE = r"""\documentclass{article}
+\usepackage{amsmath}
+\usepackage[margin=2cm]{geometry}
+\begin{document}
+"""
+
 
 class Conditions:
     """A game's equilibrium conditions. `str()` and `.latex()` show them in the user's own names."""
@@ -29,28 +35,37 @@ class Conditions:
         """The number of unknowns, which is also the number of conditions."""
         return int(self._form.unknown.sum())
 
-    def _typeset(self, style: str) -> str:
+    def _typeset(self, latex: bool, symbols: Any = None) -> str:
         # SymPy takes a second to import, and solving never needs it.
-        from eqlib.explain import typesetting
         from eqlib.explain.derivation import Derivation
-        from eqlib.explain.folding import IndexPatterns
+        from eqlib.explain.latex import Latex
+        from eqlib.explain.notation import Notation
+        from eqlib.explain.typesetting import Text
 
         derivation = Derivation(self._binding)
         sections = list(derivation.sections(self._agents))
-        patterns = IndexPatterns([*derivation.read.components, *derivation.duals])
-        return getattr(typesetting, style)(patterns).document(sections)
+        notation = Notation(self._binding.root, derivation.components(), symbols or {})
+        return (Latex if latex else Text)(notation).document(sections)
 
     def __str__(self) -> str:
-        return self._typeset("Text")
+        return self._typeset(latex=False)
 
     __repr__ = __str__
 
-    def latex(self) -> str:
-        """For the body of a document that loads amsmath."""
-        return self._typeset("Latex")
+    def latex(self, symbols: Any = None, *, standalone: bool = False) -> str:
+        """The conditions for a document that loads amsmath, with every set and datum defined.
+
+        Args:
+            symbols: LaTeX by component or by name, such as `{"plant.output": "q"}`, or a list of
+                such pairs. A Market stands for its price, and a Constraint for its multiplier. For
+                a Set, a small letter is its index, and anything else is its own symbol.
+            standalone: Whether to make it a whole document.
+        """
+        body = f"\\begingroup\\allowdisplaybreaks\n{self._typeset(True, symbols)}\n\\endgroup"
+        return f"{_PREAMBLE}{body}\n\\end{{document}}\n" if standalone else body
 
     def _repr_markdown_(self) -> str:
-        return self.latex()
+        return self._typeset(latex=True)
 
     def to_pyomo(self) -> Any:
         """A stand-alone model of paired `Complementarity` components; with a leader, its MPEC.

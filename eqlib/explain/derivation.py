@@ -77,6 +77,10 @@ class Derivation:
         for market in self.survey.markets:
             self._read_market(market)
 
+    def components(self) -> dict[Symbol, Any]:
+        """What each symbol read so far stands for. A dual stands for its constraint."""
+        return self.read.components | dict(zip(self.duals, self.binding.constraints, strict=True))
+
     def _dual_symbol(self, row: Any) -> Symbol:
         name = self.read.symbol(row)
         symbol = Symbol(f"dual({name.family})", name.at)
@@ -205,9 +209,10 @@ class Derivation:
         parts_of = {symbol: [derivatives.get(symbol, {})] for symbol in chosen}
         for price, slope in slopes.items():
             for symbol, sales in gradient(self._excess[price], chosen.__contains__).items():
-                parts_of[symbol].append(
-                    scaled(product(product(slope, sales), derivatives.get(price, {})), -1)
-                )
+                if response := scaled(product(slope, sales), -1):
+                    parts = atom(price), atom(symbol), response
+                    section.add("conjecture", Statement(symbol, "∂{0}/∂{1} = {2}", parts))
+                    parts_of[symbol].append(product(response, derivatives.get(price, {})))
         for symbol, bounds in chosen.items():
             section.add(
                 "conditions",

@@ -4,13 +4,15 @@ A form is read off each row separately, and rows fold together only if their for
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations
 from typing import Any, NamedTuple
 
 from eqlib.explain.algebra import Sum, Symbol, Term, reordered
 from eqlib.explain.derivation import Statement
+from eqlib.explain.index_sets import IndexSet, IndexSets
 
 # Fewer like terms than this are written out.
 _SHORTEST_SUM = 3
@@ -40,37 +42,52 @@ class Literal:
 
 
 class Group(NamedTuple):
-    """Like terms. `extent` is "" for one term, or whether a sum covers "all" or "some" of a set."""
+    """Like terms, summed `over` some sets, or else one term."""
 
     shape: Any
     symbols: tuple[Symbol, ...]
     negative: bool
-    extent: str
+    over: tuple[IndexSet, ...] = ()
+
+
+# The size of each term of a group, by the row's index followed by the summed ones.
+Sizes = dict[tuple[Any, ...], float]
 
 
 @dataclass
 class Form:
-    """Each part's groups come with their coefficient, or None where it differs by index."""
-
     label: Symbol
     pattern: str
-    parts: list[dict[Group, float | None]]
+    parts: list[dict[Group, Sizes]]
     indices: list[tuple[Any, ...]]
 
 
 class IndexPatterns:
-    def __init__(self, symbols: Iterable[Symbol]) -> None:
-        """`symbols` tell which values each position of each family takes."""
+    def __init__(self, components: Mapping[Symbol, Any], sets: IndexSets) -> None:
+        """For each position of each family: the `values` that it takes, and its place in `sets`."""
         self.values: dict[str, list[set[Any]]] = {}
-        for family, index in symbols:
-            sets = self.values.setdefault(family, [set() for _ in index])
-            for values, value in zip(sets, index, strict=False):
+        self.sets: dict[str, list[IndexSet]] = {}
+        for (family, index), component in components.items():
+            if family not in self.values:
+                self.values[family], self.sets[family] = [set() for _ in index], sets.of(component)
+                if len(self.sets[family]) != len(index):  # Its indices differ in length.
+                    self.sets[family] = [IndexSet("index", {}) for _ in index]
+            for values, whole, value in zip(
+                self.values[family], self.sets[family], index, strict=True
+            ):
                 values.add(value)
-        self._matching = cache(self._match)
+                whole.members.setdefault(value)
+        self._together = {
+            frozenset(two) for own in self.sets.values() for two in combinations(own, 2)
+        }
+        self._matching, self._likeness = cache(self._match), cache(self._compare)
 
-    def _likeness(self, first: tuple[str, int], second: tuple[str, int]) -> float:
+    def _compare(self, first: tuple[str, int], second: tuple[str, int]) -> float:
+        """At least a half if the two positions run over the same things."""
         one, other = (self.values[family][position] for family, position in (first, second))
-        return len(one & other) / len(one | other)
+        shared = len(one & other) / len(one | other)
+        wholes = frozenset(self.sets[family][position] for family, position in (first, second))
+        return 1 + shared if len(wholes) == 1 else 0.0 if wholes in self._together else shared
 
     def _match(self, label: str, family: str) -> dict[int, int]:
         """For each position of the family, the label's position that runs over the same set."""
@@ -97,14 +114,13 @@ class IndexPatterns:
         for row in rows:
             parts = [self._folded(part, row.label) for part in row.parts]
             known = families.setdefault(row.label.family, {})
-            form = known.setdefault(
-                (row.pattern, *map(frozenset, parts)), Form(row.label, row.pattern, parts, [])
-            )
-            form.indices.append(row.label.at)
-            for common, part in zip(form.parts, parts, strict=True):
-                common.update(
-                    {group: None for group, size in part.items() if common[group] != size}
-                )
+            key = (row.pattern, *map(frozenset, parts))
+            if key not in known:
+                known[key] = Form(row.label, row.pattern, [{g: {} for g in p} for p in parts], [])
+            known[key].indices.append(row.label.at)
+            for common, part in zip(known[key].parts, parts, strict=True):
+                for group, sizes in part.items():
+                    common[group].update(sizes)
         return [
             f
             for known in families.values()
@@ -152,25 +168,29 @@ class IndexPatterns:
 
         return reordered(term, sorted(range(len(symbols)), key=rank))
 
-    def _folded(self, terms: Sum, label: Symbol) -> dict[Group, float | None]:
+    def _folded(self, terms: Sum, label: Symbol) -> dict[Group, Sizes]:
         alike: dict[Group, list[tuple[Term, float]]] = {}
-        places: dict[Group, list[tuple[str, int]]] = {}
+        summed: dict[Group, list[_Others]] = {}
         for written, weight in terms.items():
             others: _Others = []
             term = self._own_first(written, label)
             symbols = tuple(self._relative(s, label, others, alone=False) for s in term.symbols)
-            group = Group(term.shape, symbols, weight < 0, "")
+            group = Group(term.shape, symbols, weight < 0)
             alike.setdefault(group, []).append((term, abs(weight)))
-            places[group] = [place for _, place in others]
-        folded: dict[Group, float | None] = {}
+            summed.setdefault(group, []).append(others)
+        folded: dict[Group, Sizes] = {}
         for group, found in alike.items():
-            everything = math.prod(len(self.values[family][k]) for family, k in places[group])
-            if places[group] and self._reads_as_sum(found, label, places[group], everything):
-                sizes = {size for _, size in found}
-                extent = "all" if len(found) == everything else "some"
-                folded[group._replace(extent=extent)] = sizes.pop() if len(sizes) == 1 else None
+            places = [place for _, place in summed[group][0]]
+            everything = math.prod(len(self.values[family][k]) for family, k in places)
+            if places and self._reads_as_sum(found, label, places, everything):
+                over = tuple(self.sets[family][k] for family, k in places)
+                folded[group._replace(over=over)] = {
+                    (*label.at, *(value for value, _ in others)): size
+                    for others, (_, size) in zip(summed[group], found, strict=True)
+                }
             else:
-                folded |= {self._single(term, label, group.negative): size for term, size in found}
+                for term, size in found:
+                    folded[self._single(term, label, group.negative)] = {label.at: size}
         return folded
 
     def _reads_as_sum(
@@ -199,7 +219,7 @@ class IndexPatterns:
             entries = zip(relative, symbol.at, strict=True)
             index = tuple(Literal(value) if isinstance(k, Summed) else k for k, value in entries)
             symbols.append(Symbol(symbol.family, index))
-        return Group(term.shape, tuple(symbols), negative, "")
+        return Group(term.shape, tuple(symbols), negative)
 
 
 def _offset(value: Any, base: Any) -> int | None:

@@ -65,14 +65,15 @@ def test_first_example():
 def test_family_is_shown_once_with_its_params():
     text = flat(eq.kkt(cournot([1, 2, 3, 4, 5])))
     assert text.count("⊥") == text.count("maximise") == 1
-    assert "cost[i] - intercept >= 0 ⊥ firm[i].q >= 0 for all i" in text
+    assert "cost[i] - intercept >= 0 ⊥ firm[i].q >= 0 for i in I" in text
+    assert "sum(i' in I except {i}: firm[i'].q)" in text and "i in I = {0, ..., 4}" in text
     assert "firm[0]" not in text
 
 
 def test_lags_and_their_boundary_rows():
     text = flat(eq.kkt(random_market(2), agent="firm"))
     assert "dual(firm[i].ramp[j+1])" in text
-    assert "for all i and j = 1, 2, 3" in text
+    assert "for i in I and j = 1, 2, 3" in text
     assert "town" not in text
 
 
