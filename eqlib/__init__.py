@@ -1,6 +1,6 @@
 """Declare market agents in Pyomo; derive, solve and certify their equilibrium."""
 
-from eqlib import scenarios
+from eqlib import plots, scenarios
 from eqlib.api import certify, cross_check, sensitivity, solve
 from eqlib.batch.multistart import equilibria
 from eqlib.batch.sampling import sample_curve
@@ -51,6 +51,7 @@ __all__ = [
     "kkt",
     "maximum",
     "minimum",
+    "plots",
     "pricing",
     "scenarios",
     "sensitivity",

@@ -24,6 +24,7 @@ from eqlib.report.summary import Summary, price_warning, summary_html, summary_t
 from eqlib.report.verdict import opening
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate, certify_followers
+from eqlib.verify.slips import find_slips, without_general_advice
 from eqsolvers.algebra.arrays import Floats
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Result:
         seconds: float,
     ) -> None:
         self._binding, self._outcome, self._settings, self._why = binding, outcome, settings, why
+        self._slips = find_slips(binding)
         self._given = given_values(binding)
         self.method = method
         self.seconds = seconds
@@ -85,8 +87,13 @@ class Result:
     @property
     def message(self) -> str:
         """What the method and the certificate found, and why this method was picked."""
-        parts = [self._outcome.message, self._route, *self._binding.game.notes]
+        parts = [*self._slips, self._finding, self._route, *self._binding.game.notes]
         return " ".join(filter(None, parts))
+
+    @property
+    def _finding(self) -> str:
+        message = self._outcome.message
+        return without_general_advice(message) if self._slips else message
 
     @property
     def _route(self) -> str:
@@ -95,8 +102,8 @@ class Result:
     @property
     def _explanation(self) -> str:
         """What follows the verdict: why it is not solved, and any notes on the model."""
-        reason = "" if self.solved else self._outcome.message
-        return " ".join(filter(None, [reason, *self._binding.game.notes]))
+        reason = "" if self.solved else self._finding
+        return " ".join(filter(None, [*self._slips, reason, *self._binding.game.notes]))
 
     def _numerics(self) -> dict[str, str]:
         numerics = {"Method": f"{self.method}, with the solver {self.solver}"}

@@ -13,7 +13,6 @@
 from math import isclose
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pyomo.environ as pyo
 
 import eqlib as eq
@@ -53,13 +52,5 @@ print(check)
 assert check.agrees and isclose(check.welfare, 90 * 30 / 2)
 
 # %%
-amounts, traded = np.array([0, 45]), np.array([0, q.value])
-plt.plot(amounts, 100 - 2 * amounts, label="marginal value")
-plt.plot(amounts, 10 + amounts, label="marginal cost")
-plt.fill_between(traded, price.value, 100 - 2 * traded, alpha=0.2, label="the town's surplus")
-plt.fill_between(traded, 10 + traded, price.value, alpha=0.2, label="the plant's profit")
-plt.plot(q.value, price.value, "ko")
-plt.xlabel("quantity")
-plt.ylabel("price")
-plt.legend()
+eq.plots.supply_and_demand(result, m.power)
 plt.show()

@@ -44,23 +44,22 @@ def cournot(firms):
 # $1 / (n + 1)^2$ of the planner's welfare.
 
 # %%
-counts, prices = range(1, 11), []
-for n in counts:
+for n in range(1, 11):
     m = cournot(n)
     assert eq.solve(m).solved
-    prices.append(m.power.price.value)
-    assert isclose(prices[-1], COST + (CHOKE_PRICE - COST) / (n + 1))
+    assert isclose(m.power.price.value, COST + (CHOKE_PRICE - COST) / (n + 1))
 
 m = cournot(2)
 check = eq.cross_check(m)
 print(check)
 assert isclose(check.welfare_gap / check.planner_welfare, 1 / 9, rel_tol=1e-6)
 
+# %% [markdown]
+# With two firms, each one's best response to the other's output $q_j$ is $(45 - q_j) / 2$. The two
+# cross at 15. The market then stops short of the point where marginal value meets marginal cost.
+
 # %%
-plt.plot(counts, prices, "o-", label="Cournot price")
-plt.axhline(COST, color="grey", label="marginal cost")
-plt.xlabel("number of firms")
-plt.ylabel("price")
-plt.ylim(0)
-plt.legend()
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+eq.plots.reaction_curves(m, m.firm[0].output, m.firm[1].output, ax=left)
+eq.plots.supply_and_demand(m, m.power, ax=right)
 plt.show()

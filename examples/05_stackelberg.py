@@ -61,11 +61,5 @@ print(result)
 assert isclose(offer.value, 35, rel_tol=1e-6)
 assert isclose(result.objective(m.plant), 1500, rel_tol=1e-6)
 
-offers = [k / 10 for k in range(601)]
-left = [max(DEMAND - sum(mw for k, mw in RIVALS.items() if k < mine), 0) for mine in offers]
-plt.plot(offers, [(mine - COST) * sold for mine, sold in zip(offers, left, strict=True)])
-plt.plot(offer.value, result.objective(m.plant), "o", label="the leader's offer")
-plt.xlabel("offer")
-plt.ylabel("profit")
-plt.legend()
+eq.plots.leader_profit(result, offer)
 plt.show()

@@ -64,16 +64,13 @@ assert result.status == "cycled"
 # above it. The two never meet, so the best responses cycle round the corners of the square.
 
 # %%
-plt.plot([0, 1], [1, 0], label="first leader's best response")
-plt.plot([0, 0.5, None, 0.5, 1], [0, 0, None, 1, 1], lw=4, label="second leader's best response")
+eq.plots.reaction_curves(result, x1, x2)
 point = {}
 for turn in (*result.cycle, *result.cycle):
     before, point = point, point | turn.decision
     if len(before) == 2:
         ends = [(at["first.x"], at["second.x"]) for at in (point, before)]
         plt.annotate("", *ends, arrowprops={"arrowstyle": "->", "shrinkA": 15, "shrinkB": 15})
-plt.xlabel("x1")
-plt.ylabel("x2")
 plt.margins(0.1)
 plt.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 plt.show()

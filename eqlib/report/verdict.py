@@ -53,7 +53,7 @@ def against_the_planner(check: CrossCheck) -> str:
         return "A central planner, solved separately, reaches the same welfare."
     if math.isnan(check.welfare_gap):
         return "No comparison with a central planner could be made."
-    if abs(check.welfare_gap) <= 1e-6 * abs(check.planner_welfare):
+    if check.same_welfare or abs(check.welfare_gap) <= 1e-6 * abs(check.planner_welfare):
         return "A central planner reaches the same welfare, at other prices."
     if check.welfare_gap < 0:
         return "The search for a central plan found none that is as good as this outcome."

@@ -33,6 +33,7 @@ class CrossCheck:
         result: The game's own `Result`.
         gap_by_agent: What each agent would gain at the planner's allocation and prices. The entry
             "(others)" is the rest: fixed demand's bills, rents on shared constraints, rationing.
+        same_welfare: Whether welfare is the same, whatever the prices.
     """
 
     agrees: bool
@@ -41,6 +42,7 @@ class CrossCheck:
     reason: str
     result: Any = field(default=None, repr=False)
     gap_by_agent: Mapping[Any, float] = field(default_factory=dict)
+    same_welfare: bool = False
 
     @property
     def price_of_anarchy(self) -> float:
@@ -66,6 +68,11 @@ class CrossCheck:
             return f"Agrees with the planner: welfare {self.welfare:.10g}. {self.reason}"
         if math.isnan(self.welfare_gap):
             return f"Not compared with the planner. {self.reason}"
+        if self.same_welfare:
+            return (
+                f"Reaches the planner's welfare, {self.welfare:.10g}, but at other prices. "
+                f"{self.reason}{self._who_gains()}"
+            )
         return (
             f"Differs from the planner: welfare {self.welfare:.10g} against "
             f"{self.planner_welfare:.10g}, a gap of {self.welfare_gap:.6g}. "
@@ -74,9 +81,11 @@ class CrossCheck:
 
     def _who_gains(self) -> str:
         largest = sorted(self.gap_by_agent.items(), key=lambda entry: -abs(entry[1]))[:5]
-        shares = ", ".join(f"{name} {gap:+.6g}" for name, gap in largest)
+        noise = 1e-6 * max((abs(gap) for _, gap in largest), default=0.0)
+        noise = max(noise, 1e-6 * abs(self.welfare))
+        shares = ", ".join(f"{name} {gap:+.6g}" for name, gap in largest if abs(gap) > noise)
         text = f"\nUnder the planner: {shares}." if shares else ""
-        if not math.isnan(self.price_of_anarchy):
+        if not (self.same_welfare or math.isnan(self.price_of_anarchy)):
             text += f" Price of anarchy {self.price_of_anarchy:.4g}."
         return text
 
@@ -113,6 +122,7 @@ def compare(
             (reason + local).strip(),
             None,
             ByName.fromkeys(game.agents.names, 0.0),
+            True,
         )
     lead = "The prices are not optimal duals of the planner. " if same_welfare else ""
     gaps = game.agents.costs(x) - game.agents.costs(planner.point(best))
@@ -120,7 +130,13 @@ def compare(
     if abs(rest := optimum - welfare - float(gaps.sum())) > allowed:
         shares["(others)"] = rest
     return CrossCheck(
-        False, welfare, optimum, lead + name_causes(planner, x, tolerance), None, shares
+        False,
+        welfare,
+        optimum,
+        lead + name_causes(planner, x, tolerance),
+        None,
+        shares,
+        same_welfare,
     )
 
 
@@ -207,5 +223,21 @@ def _causes(planner: Planner, x: Floats, rationed: Mask) -> Iterator[str]:
             who, whom = (listing(agents.names, np.unique(k[foreign])) for k in (holder, other))
             yield f"{words} of {who} depends on the choices of {whom}"
     if not planner.balanced.all():
-        where = listing(markets.names, np.flatnonzero(~planner.balanced))
-        yield f"payments in {where} do not match the quantities cleared, as with a tax"
+        other = ~planner.balanced & _settles_other_quantities(game)
+        if other.any():
+            yield (
+                f"{subject(markets.names, np.flatnonzero(other), '{} pays', '{} pay')} for other "
+                "quantities than those cleared, as when a redispatch settles only the changes"
+            )
+        if (taxed := ~planner.balanced & ~other).any():
+            where = listing(markets.names, np.flatnonzero(taxed))
+            yield f"payments in {where} do not match the quantities cleared, as with a tax"
+
+
+def _settles_other_quantities(game: Game) -> Mask:
+    """The markets whose price multiplies other decisions than those in the clearing condition."""
+    _, columns, slopes = game.agents.costs.summed().derivatives
+    bills = slopes.summed(columns, game.width).take(game.markets.price_column).simplified()
+    chosen = np.flatnonzero(game.variables.owner >= 0)
+    paid, cleared = (rows.pattern[:, chosen] != 0 for rows in (bills, game.markets.excess_supply))
+    return (paid != cleared).sum(axis=1) > 0
