@@ -54,7 +54,8 @@ def supply_and_demand(model: Any, price: Any, *, prices: Any = None, ax: Any = N
         raise SolverError(f"The price takers have no solution at any value of '{price.name}'.")
     known = ~np.isnan(curves).any(axis=1)
     ax = axes_or_new(ax)
-    _draw(ax, levels[known], *curves[known].T, level, trades.traded)
+    supply, demand = curves[known].T
+    _draw(ax, levels[known], supply, demand, level, trades.traded)
     ax.set(xlabel="quantity", ylabel=price.name, ylim=(low, high))
     return ax
 
