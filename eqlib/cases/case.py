@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from eqlib.cases.faults import Fault
@@ -19,7 +19,8 @@ class Case:
 
     `published` has the figures to set beside the computed ones. It is empty once the data differ
     from the study's own. `sources` says of tables, columns and settings where they come from.
-    `megawatt` is one MW in the case's unit of power.
+    `megawatt` is one MW in the case's unit of power. `origins` has, by table, position and column,
+    what set a cell that no file holds.
     """
 
     title: str
@@ -33,6 +34,7 @@ class Case:
     sources: Mapping[str, str]
     places: Mapping[str, Sequence[tuple[str, int | None]]]
     megawatt: float = 1.0
+    origins: Mapping[str, Sequence[Mapping[str, str]]] = field(default_factory=dict)
 
     def __getitem__(self, table: str) -> tuple[Any, ...]:
         return self.tables[table]
@@ -50,6 +52,8 @@ class Case:
         if row is None or table not in self.tables:
             return Fault(self.places[table][-1][0], problem, None, column)
         position = next(k for k, other in enumerate(self[table]) if other is row)
+        if column and table in self.origins and column in self.origins[table][position]:
+            return Fault(self.origins[table][position][column], problem)
         file, number = self.places[table][position]
         return Fault(file, problem, number, column)
 

@@ -47,6 +47,15 @@ class Schema(Declaration):
         """
         return _with_published(self, request or Request())
 
+    def preview(self, request: Request) -> tuple[Path, dict[str, Any], set[str]]:
+        """The case's folder, its unchecked settings, and the tables that it has or edits."""
+        source = Source(Path(request.case or self.bundled))
+        scenario = source.pick_scenario(request.scenario)
+        overrides = list(gather_overrides(source, scenario, request.settings))
+        chosen, files, edits = _sorted_overrides(self, source, overrides, [])
+        own = {table for table, file in files.items() if match(file, source.table_names())}
+        return source.folder, chosen.cells, own | {table for table, _ in edits}
+
     def of_records(
         self, title: str, records: Mapping[str, list[Record]], settings: Mapping[str, Any]
     ) -> Case:
@@ -128,6 +137,7 @@ def _read(schema: Declaration, request: Request, source: Source | None = None) -
         published=published,
         sources=flattened(manifest.get("sources", {})),
         places=places,
+        origins={name: [one.origins for one in rows or ()] for name, rows in records.items()},
     )
     raise_faults([*faults, *_own_faults(schema, case, damaged=bool(faults))])
     return case

@@ -1,6 +1,7 @@
 """A case on disk: a folder with case.toml and tables, a workbook, or another tool's file."""
 
 import os
+import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path, PureWindowsPath
@@ -18,7 +19,7 @@ MANIFEST = "case.toml"
 WORKBOOK = "case.xlsx"
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
-GRID = "grid"
+GRID, SCRIPT = "grid", "extra_functionality"
 _TEXT_KEYS = ("study", "title", "description", "default_scenario", "encoding", "decimal")
 _SECTIONS = ("settings", "scenarios", "published", "sources")
 
@@ -74,7 +75,7 @@ class Source:
         return found
 
     def files(self, settings: Mapping[str, Any]) -> list[Path]:
-        """The case's own files, and those of any grid that it or `settings` names."""
+        """The case's own files, and those of any grid or script that it or `settings` names."""
         own = [self.path]
         if self._sheets is None:
             own = [*filter(None, [_manifest_file(self.path)]), *self._table_files()]
@@ -83,6 +84,8 @@ class Source:
             if match(key.rpartition(".")[2], [GRID]) and not key.startswith("sources."):
                 grid = beside(self.folder, str(value))
                 own += sorted(grid.glob("*.csv")) if os.path.isdir(grid) else [grid]
+            elif match(key, [SCRIPT]):
+                own.append(beside(self.folder, re.sub(r":\w+$", "", str(value))))
         return [file for file in dict.fromkeys(own) if os.path.isfile(file)]
 
     def table_names(self) -> list[str]:

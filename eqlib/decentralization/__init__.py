@@ -1,5 +1,6 @@
 """Turns a planner's model into a game, and writes the game's answer back into it."""
 
+from eqlib.decentralization.answers import solved_model
 from eqlib.decentralization.array_models import ArrayModel, Axis, Family
 from eqlib.decentralization.array_split import NOBODY, ArraySplit
 from eqlib.decentralization.components import DecentralizedModel
@@ -15,6 +16,7 @@ __all__ = [
     "Family",
     "decentralize",
     "read_linopy",
+    "solved_model",
     "write_back",
     "write_linopy",
 ]

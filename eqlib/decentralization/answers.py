@@ -9,8 +9,8 @@ from eqlib.result import Result
 from eqlib.uplift import Pricing
 
 
-def loaded_model(answer: Any) -> Any:
-    """The game, holding the answer's values."""
+def solved_model(answer: Any) -> Any:
+    """The game of an answer that may be written back."""
     if not isinstance(answer, Result | Pricing):
         raise InputError(
             f"Pass what eq.solve or eq.pricing returns, not a {type(answer).__name__}."
@@ -21,7 +21,6 @@ def loaded_model(answer: Any) -> Any:
             f"Only a solved result can be written back. This one is {answer.status}."
             + (" Pass eq.pricing(model) for the efficient dispatch and its prices." * bool(lumpy))
         )
-    answer.load()
     return answer._binding.model
 
 

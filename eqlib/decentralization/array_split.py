@@ -22,7 +22,7 @@ from pyomo.core.expr.numeric_expr import (
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
 from eqlib.decentralization import arguments
-from eqlib.decentralization.answers import loaded_model, multipliers
+from eqlib.decentralization.answers import multipliers
 from eqlib.decentralization.array_models import ArrayModel, Bounds, Family, name_at, objects
 from eqlib.decentralization.components import add_growing, add_market, add_named, add_profit
 from eqlib.declare.agents import LeaderData
@@ -74,7 +74,7 @@ class ArraySplit:
 
         A dual is NaN where the answer has none, as for a leader's own rows.
         """
-        loaded_model(answer)
+        answer.load()
         planner = self.planner
         x = floats([getattr(variable, "value", variable) for variable in self._variables])
         duals = np.zeros(len(planner.row_lower))

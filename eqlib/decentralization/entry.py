@@ -5,7 +5,7 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
-from eqlib.decentralization.answers import loaded_model
+from eqlib.decentralization.answers import solved_model
 from eqlib.decentralization.arguments import Owners, as_list
 from eqlib.decentralization.components import DecentralizedModel
 from eqlib.decentralization.linopy_models import LinopySplit
@@ -64,6 +64,6 @@ def write_back(result: Any, model: Any) -> None:
         result: A solved `Result`, or a `Pricing`, of a game that `decentralize` made.
         model: The model that the game was made from.
     """
-    if (split := getattr(loaded_model(result), "_split", None)) is None:
+    if (split := getattr(solved_model(result), "_split", None)) is None:
         raise InputError("write_back takes the result of a model that eq.decentralize made.")
     split.write_back(result, model)

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from eqlib.decentralization import arguments
-from eqlib.decentralization.array_models import ArrayModel, Axis, Bounds, Family
+from eqlib.decentralization.array_models import ArrayModel, Axis, Bounds, Family, name_at
 from eqlib.decentralization.array_split import NOBODY, ArraySplit
 from eqlib.decentralization.components import add_agents, supply_sign
 from eqlib.errors import InputError, ModelError
-from eqsolvers.algebra.arrays import Floats, Ints, floats, group_sums
+from eqsolvers.algebra.arrays import Floats, Ints, entry_rows, floats, group_sums
 
 
 def _family(name: str, start: int, component: Any, dimensions: Any, positions: Ints) -> Family:
@@ -74,6 +74,8 @@ def read_linopy(model: Any) -> ArrayModel:
     matrices, row_lower, row_upper = zip(*blocks, strict=True)
     matrix = sp.csr_array(sp.vstack(matrices, format="csr"), dtype=float, copy=len(blocks) == 1)
     matrix.eliminate_zeros()
+    for row in entry_rows(matrix)[~np.isfinite(matrix.data)][:1]:
+        raise ModelError(f"'{name_at(constraints, row)}' has a coefficient that is not finite.")
     lower, upper, integer = map(np.concatenate, zip(*columns, strict=True))
     sense, objective = -1.0 if model.objective.sense == "max" else 1.0, model.objective
     labels, coefficients = objective.linear_terms()

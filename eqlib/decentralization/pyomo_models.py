@@ -60,6 +60,7 @@ class PyomoSplit:
         suffix = model.component("dual")
         if suffix is not None and suffix.ctype is not pyo.Suffix:
             raise InputError("The model's component 'dual' is no Suffix, so it cannot take duals.")
+        answer.load()
         for original, copy in zip(_members(model, pyo.Var), self._variables, strict=True):
             if not original.fixed:
                 original.set_value(copy.value, skip_validation=True)

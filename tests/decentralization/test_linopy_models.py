@@ -90,6 +90,9 @@ def test_faults_are_named():
     (m := dispatch()).add_constraints(0 * m["p"].sum() == 0, name="heat")
     with pytest.raises(eq.ModelError, match="Nobody trades in the market 'heat'"):
         eq.decentralize(m, ["balance", "heat"], plant)
+    (endless := dispatch()).add_constraints(np.inf * endless["p"].sum("plant") <= 1, name="loss")
+    with pytest.raises(eq.ModelError, match=r"'loss\[0\]' has a coefficient that is not finite"):
+        eq.decentralize(endless, "balance", plant)
     with pytest.raises(eq.InputError, match="not made from this model"):
         eq.write_back(eq.solve(eq.decentralize(dispatch(), "balance", plant)), m)
     big, mid = (m["p"].sel(plant=name, drop=True) for name in ("big", "mid"))

@@ -1,9 +1,10 @@
-"""What of a PyPSA network has no place in a nodal market. It is refused by name, never dropped."""
+"""What of a PyPSA network has no place in the tables. It is refused by name, never dropped."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from eqlib.cases import Fault, note, quoted
+from eqmodels.networks.pypsa_components import active
 
 _INVESTMENT = "capital_cost overnight_cost discount_rate fom_cost lifetime"
 _SIZE = "{0}_nom {0}_nom_extendable {0}_nom_min {0}_nom_max {0}_nom_set " + _INVESTMENT
@@ -54,10 +55,6 @@ def network_faults(network: Any, label: str) -> Iterator[Fault]:
         yield from (Fault(label, problem) for problem in _limit_problems(network))
 
 
-def active(static: Any) -> Any:
-    return static[static.active.astype(bool)] if "active" in static else static
-
-
 def _problems(component: Any) -> Iterator[str]:
     kind, static = component.name, active(component.static)
     if kind == "ShuntImpedance":
@@ -67,10 +64,6 @@ def _problems(component: Any) -> Iterator[str]:
     if kind not in COVERED:
         yield f"{_listed(kind, static.index)}: this kind of component is not covered."
         return
-    if kind in ("Line", "Transformer", "Load") and "owner" in static:
-        note(
-            f"the owners of {component.list_name} are not read: the grid operator stands for them."
-        )
     known = {*COVERED[kind].split(), *_WITHOUT_EFFECT.split()}
     defaults = component.defaults
     for name in defaults.index[defaults.status.str.startswith("Input")]:
@@ -92,6 +85,10 @@ def _problems(component: Any) -> Iterator[str]:
     for name, curves in getattr(component, "piecewise", {}).items():
         if not curves.empty:
             yield f"{_listed(kind, curves.columns.unique(0))}: a piecewise {name} is not covered."
+    if "x_pu_eff" in static and len(
+        names := static.query("num_parallel == 0 and type != ''").index
+    ):
+        yield f"{_listed(kind, names)}: a num_parallel of 0 is not covered. Set active=False."
     if kind == "Bus":
         for name in (name for name in static if name.startswith(("nom_min_", "nom_max_"))):
             yield f"the buses' limit {name} is not covered."

@@ -1,9 +1,14 @@
-"""Opens a PyPSA network with PyPSA itself, and gives its tables or the reason why not."""
+"""Opens a PyPSA network with PyPSA itself, and turns its faults and warnings into ours."""
 
 import logging
 import os
+import re
+import runpy
+import sys
+import threading
+import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,11 +16,12 @@ from typing import Any
 import numpy as np
 
 from eqlib import InputError
-from eqlib.cases import Fault, Record, note, raise_faults
-from eqmodels.networks.pypsa_coverage import network_faults
-from eqmodels.networks.pypsa_tables import Tables
+from eqlib.cases import Fault, beside, note, raise_faults
 
 SUFFIXES = (".nc", ".h5")
+# Logging, warnings and linopy's options belong to the whole process.
+ONE_AT_A_TIME = threading.RLock()
+_WITHOUT_EFFECT = re.compile("PyPSA version|carriers which are not defined|have zero r,")
 
 
 def is_network(path: Path) -> bool:
@@ -26,7 +32,7 @@ def is_network(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES
 
 
-def read_network(path: Path, base_power: float) -> dict[str, list[Record]]:
+def open_network(path: Path) -> Any:
     try:
         import pypsa
     except ImportError:
@@ -38,12 +44,11 @@ def read_network(path: Path, base_power: float) -> dict[str, list[Record]]:
         raise InputError(f"{path}: there is no such file.")
     if path.is_dir():
         raise_faults(list(_dialect_faults(path)))
-    with _quietly():
+    with quietly(path.name):
         try:
-            network = pypsa.Network(path.absolute())
+            return pypsa.Network(path.absolute())
         except Exception as error:  # A damaged file fails in many ways inside the library.
             raise InputError(f"{path.name}: PyPSA cannot read this ({str(error)[:200]}).") from None
-    return network_tables(network, path.name, base_power)
 
 
 def _dialect_faults(folder: Path) -> Iterator[Fault]:
@@ -58,46 +63,67 @@ def _dialect_faults(folder: Path) -> Iterator[Fault]:
             yield Fault(f"{folder.name}/{file.name}", problem)
 
 
-def network_tables(network: Any, label: str, base_power: float) -> dict[str, list[Record]]:
-    """PyPSA fills in derived columns, such as the impedances of line types, so pass a copy."""
-    with _quietly():
+def load_function(folder: Path, name: str) -> Callable[..., None]:
+    """From "FILE.py", which defines `extra_functionality`, or from "FILE.py:FUNCTION"."""
+    if not (found := re.fullmatch(r"(.+\.py)(?::(\w+))?", name)):
+        raise InputError(f"extra_functionality must be FILE.py or FILE.py:FUNCTION, not '{name}'.")
+    if not (path := beside(folder, found[1])).is_file():
+        raise InputError(f"extra_functionality: there is no file {path}.")
+    wanted = found[2] or "extra_functionality"
+
+    def call(network: Any, snapshots: Any) -> None:
+        sys.path.insert(0, home := str(path.absolute().parent))
         try:
-            # This also registers the ports that were added as columns.
-            network.calculate_dependent_values()
-            raise_faults(list(network_faults(network, label)))
-            return Tables(network, label, base_power).made()
+            if not callable(function := runpy.run_path(str(path)).get(wanted)):
+                raise InputError(f"{path} defines no {wanted}(n, snapshots). Write FILE:FUNCTION.")
+            function(network, snapshots)
         except InputError:
             raise
-        except (ValueError, TypeError, LookupError, AttributeError) as error:
-            raise InputError(
-                f"{label}: the network is not consistent ({error!r}). See n.consistency_check()."
-            ) from error
+        except Exception as error:
+            own = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+            line = f", line {own[-1].lineno}" if own else ""
+            raise InputError(f"{path}{line}: {type(error).__name__}: {error}") from error
+        finally:
+            sys.path.remove(home)
+
+    return call
 
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         words = " ".join(record.getMessage().split())
-        if record.levelno >= logging.WARNING and "PyPSA version" not in words:
+        if record.levelno >= logging.WARNING and not _WITHOUT_EFFECT.search(words):
             note(f"PyPSA says: {words[:400]}")
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
-    """PyPSA logs each import, and sets up the program's logging if nobody has.
+def quietly(label: str) -> Iterator[None]:
+    """PyPSA's warnings become notes, and its errors an InputError about `label`."""
+    try:
+        with (
+            ONE_AT_A_TIME,
+            _as_notes(),
+            warnings.catch_warnings(action="ignore"),
+            np.errstate(all="ignore"),
+        ):
+            yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, NotImplementedError) as error:
+        words = f"{type(error).__name__}: {' '.join(str(error).split())}"
+        raise InputError(f"{label}: PyPSA cannot use this ({words})") from error
 
-    Its warnings, as of a series that belongs to no component, become notes.
-    """
-    logger, root = logging.getLogger("pypsa"), logging.getLogger()
-    notes, placeholder = (
-        _Notes(),
-        logging.NullHandler() if root.handlers else logging.StreamHandler(),
-    )
+
+@contextmanager
+def _as_notes() -> Iterator[None]:
+    """PyPSA logs each import, and sets up the program's logging if nobody has."""
+    logger, root, notes = logging.getLogger("pypsa"), logging.getLogger(), _Notes()
+    placeholder = logging.NullHandler() if root.handlers else logging.StreamHandler()
     propagated, logger.propagate = logger.propagate, False
     logger.addHandler(notes)
     root.addHandler(placeholder)
     try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            yield
+        yield
     finally:
         logger.propagate = propagated
         logger.removeHandler(notes)

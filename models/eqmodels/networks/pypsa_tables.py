@@ -7,28 +7,66 @@ from typing import Any
 import numpy as np
 
 from eqlib import InputError
-from eqlib.cases import Record, quoted
+from eqlib.cases import Fault, Record, quoted, raise_faults
 from eqmodels.networks.graph import islands
-from eqmodels.networks.pypsa_coverage import active
+from eqmodels.networks.pypsa_components import (
+    KINDS,
+    WEIGHTINGS,
+    active,
+    note_unread_owners,
+    owner_in,
+    row_ids,
+)
+from eqmodels.networks.pypsa_coverage import network_faults
+from eqmodels.networks.pypsa_files import quietly
 
-# Each kind of component: its table, and the letter of its nominal size.
-KINDS = {
-    "Generator": ("generators", "p"),
-    "Link": ("links", "p"),
-    "StorageUnit": ("stores", "p"),
-    "Store": ("stores", "e"),
-    "Line": ("lines", "s"),
-    "Transformer": ("lines", "s"),
+# The attributes behind each column, so that a fault is told in PyPSA's words.
+_ATTRIBUTES = {
+    "node": "bus",
+    "from_bus": "bus0",
+    "to_bus": "bus1",
+    "to_bus2": "bus2",
+    "to_bus3": "bus3",
+    "to_bus4": "bus4",
+    "demand": "p_set",
+    "reactance": "x, r or num_parallel",
+    "limit": "s_nom or s_max_pu",
+    "rating": "s_max_pu",
+    "shift": "phase_shift",
+    "angle_min": "v_ang_max",
+    "angle_max": "v_ang_max",
+    "p_min": "p_nom or p_min_pu",
+    "p_max": "p_nom or p_max_pu",
+    "cost": "marginal_cost",
+    "cost_quadratic": "marginal_cost_quadratic",
+    "ramp_up": "ramp_limit_up",
+    "ramp_down": "ramp_limit_down",
+    "emissions": "efficiency or its carrier's emissions",
+    "energy_min": "e_sum_min",
+    "energy_max": "e_sum_max",
+    "capacity": "e_nom, e_max_pu or max_hours",
+    "min_level": "e_min_pu",
+    "max_charge": "p_nom or p_min_pu",
+    "max_discharge": "p_nom or p_max_pu",
+    "charge_efficiency": "efficiency_store",
+    "discharge_efficiency": "efficiency_dispatch",
+    "charge_cost": "marginal_cost",
+    "discharge_cost": "marginal_cost",
+    "level_cost": "marginal_cost_storage",
+    "initial": "e_initial or state_of_charge_initial",
 }
-_WEIGHTS = {"objective": "cost_weight", "stores": "store_weight", "generators": "energy_weight"}
 
 
-def row_id(network: Any, kind: str, name: str) -> str:
-    """Transformers share a table with lines, and stores with storage units."""
-    name = " ".join(str(name).split())
-    if kind == "Store" and name in network.components["StorageUnit"].static.index:
-        return f"store {name}"
-    return f"transformer {name}" if kind == "Transformer" else name
+def network_tables(network: Any, label: str, base_power: float) -> dict[str, list[Record]]:
+    """PyPSA fills in derived columns, such as the impedances of line types, so pass a copy."""
+    with quietly(label):
+        # This also registers the ports that were added as columns.
+        network.calculate_dependent_values()
+        if faults := list(network_faults(network, label)):
+            advice = "tables cannot hold this. The network runs as it is, if no table is edited."
+            raise_faults([*faults, Fault(label, advice)])
+        note_unread_owners(network)
+        return Tables(network, label, base_power).made()
 
 
 class _Component(dict[str, Any]):
@@ -52,6 +90,7 @@ class Tables:
         self.network, self.label, self.base_power = network, label, base_power
         self.tables: dict[str, list[Record]] = defaultdict(list)
         self.profiles: dict[str, list[float]] = {}
+        self.ids = {kind: row_ids(network, kind) for kind in ("Bus", "Load", *KINDS)}
         limits = network.components["GlobalConstraint"].static
         emitted = next(iter(limits.carrier_attribute), "co2_emissions")
         self.intensity = network.components["Carrier"].static[emitted].fillna(0).to_dict()
@@ -102,26 +141,26 @@ class Tables:
         return profile
 
     def _add(self, table: str, component: _Component, **values: Any) -> None:
-        name = row_id(self.network, component.kind, component.name)
+        name = self.ids[component.kind][component.name]
         cells: dict[str, Any] = {"id": name}
         for column, value in values.items():
             if value is not None:
                 cells[column] = self._cell(value, f"{table}.{name}.{column}")
         if table in ("generators", "links", "stores"):
-            owner = component.get("owner")
-            if owner is not None and str(owner).strip() not in ("", "nan", "<NA>"):
+            if owner := owner_in(component.get("owner")):
                 cells["owner"] = owner
             if component["carrier"]:
                 cells["carrier"] = component["carrier"]
         if component.kind in KINDS:
             cells |= _investment(component)
         place = f"{self.label}, {component.kind} {quoted(component.name)}"
-        self.tables[table].append(Record(place, None, cells))
+        origins = {k: f"{place}, {_ATTRIBUTES[k]}" for k in cells if k in _ATTRIBUTES}
+        self.tables[table].append(Record(place, None, cells, origins=origins))
 
     def _hold(self, component: _Component, quantity: str, values: Any) -> None:
         if isinstance(values, float) and math.isnan(values):
             return
-        device = row_id(self.network, component.kind, component.name)
+        device = self.ids[component.kind][component.name]
         cells = {"table": KINDS[component.kind][0], "device": device, "quantity": quantity}
         values = np.broadcast_to(values, len(self.network.snapshots))
         for k in np.flatnonzero(~np.isnan(values)).tolist():
@@ -237,7 +276,7 @@ class Tables:
 
     def _settings(self) -> dict[str, Any]:
         settings = {}
-        for column, name in _WEIGHTS.items():
+        for column, name in WEIGHTINGS.items():
             hours = self.network.snapshot_weightings[column].to_numpy(float)
             if (hours != 1).any():
                 settings[name] = self._cell(hours, name)

@@ -10,11 +10,20 @@ from eqlib.cases import Case
 from eqlib.study import Request
 from eqmodels.studies.nodal_market.clearing import Clearing, difference
 from eqmodels.studies.nodal_market.model import build_model, start_from
+from eqmodels.studies.nodal_market.network_case import NetworkCase
+from eqmodels.studies.nodal_market.network_reading import NetworkReading
 from eqmodels.studies.nodal_market.owners import strategic_owners
+from eqmodels.studies.nodal_market.table_reading import TableReading
 from eqmodels.studies.nodal_market.uniqueness import loose_price_remarks
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def clearing_of(result: eq.Result) -> Clearing:
+    if isinstance(result.model.case, NetworkCase):
+        return NetworkReading(result.model, result).clearing()
+    return TableReading(result).clearing()
 
 
 @dataclass(frozen=True)
@@ -99,9 +108,9 @@ def compare(case: Case, request: Request, **options: Any) -> tuple[eq.Result, Co
     usual = replace(request, method="auto", solver=None).solve(build_model(case, leaders=()))
     if not usual.solved:
         return usual, None
-    competitive, m = Clearing.of(usual), build_model(case)
+    competitive, m = clearing_of(usual), build_model(case)
     if len(owners) == 1:
-        start_from(m, usual.model, competitive.figures.get("emissions_price", 0.0))
+        start_from(m, usual)
     loose = list(loose_price_remarks(usual, " in the competitive market"))
     del usual
     gc.collect()  # A Pyomo model is full of cycles, and the search that follows needs the memory.
@@ -109,4 +118,4 @@ def compare(case: Case, request: Request, **options: Any) -> tuple[eq.Result, Co
     if not (result.solved or (len(owners) == 1 and result.followers_certified)):
         return result, None
     bound = result.bound if len(owners) == 1 and result.method == "mpec" else math.inf
-    return result, Comparison(owners, competitive, Clearing.of(result), bound, loose)
+    return result, Comparison(owners, competitive, clearing_of(result), bound, loose)

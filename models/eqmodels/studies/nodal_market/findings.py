@@ -9,19 +9,28 @@ from eqlib import progress
 from eqlib.cases import Case
 from eqlib.study import Findings, Request
 from eqmodels.studies.nodal_market import summaries
-from eqmodels.studies.nodal_market.clearing import Clearing, existing_capital_cost
-from eqmodels.studies.nodal_market.comparison import compare
+from eqmodels.studies.nodal_market.clearing import existing_capital_cost
+from eqmodels.studies.nodal_market.comparison import clearing_of, compare
 from eqmodels.studies.nodal_market.figures import competitive_plots, strategic_plots
-from eqmodels.studies.nodal_market.model import build_model
-from eqmodels.studies.nodal_market.tables import SCHEMA
+from eqmodels.studies.nodal_market.model import build_model, firms
+from eqmodels.studies.nodal_market.network_case import NetworkCase, read_case
+from eqmodels.studies.nodal_market.network_reading import NetworkReading
 from eqmodels.studies.nodal_market.uniqueness import has_loose_prices, loose_price_remarks
 
 # Beyond so many rows times periods, the planner's problem takes longer than the equilibrium.
 _LARGE = 50_000
+_HEADLINES = (
+    "total_cost",
+    "consumer_payment",
+    "owners_profit",
+    "congestion_rent",
+    "lowest_price",
+    "highest_price",
+)
 
 
 def run(request: Request) -> Findings:
-    case = SCHEMA.read(request)
+    case = read_case(request)
     return (_strategic if case.settings.strategic else _competitive)(case, request)
 
 
@@ -40,18 +49,22 @@ def _wants_cross_check(case: Case) -> bool:
 
 
 def _competitive(case: Case, request: Request) -> Findings:
+    budget = eq.TimeBudget(request.time_limit)
     result = request.solve(m := build_model(case))
     if not result.solved:
+        is_lumpy = isinstance(case, NetworkCase) and case.equations.arrays.integer.any()
+        if is_lumpy and result.status == "stationary":
+            return _priced(case, result, budget)
         return unsolved(case, result)
-    clearing, check = Clearing.of(result), None
+    clearing, check = clearing_of(result), None
     # A certified competitive equilibrium has the planner's cost, by the first welfare theorem.
     planner_cost, remarks = clearing.figures["total_cost"], [summaries.competitive_remark(clearing)]
     remarks += loose_price_remarks(result, "")
     if _wants_cross_check(case):
         with progress.task("Comparing with a central planner"):
             check = eq.cross_check(result, time_limit=request.time_limit)
-        planner_cost = pyo.value(m.grid.loads.utility) - check.planner_welfare
-        planner_cost -= existing_capital_cost(case)
+        utility = pyo.value(m.grid.loads.utility) if hasattr(m.grid, "loads") else 0.0
+        planner_cost = utility - check.planner_welfare - existing_capital_cost(case)
     return Findings.of(
         title_of(case),
         result,
@@ -61,14 +74,36 @@ def _competitive(case: Case, request: Request) -> Findings:
         tables=clearing.tables,
         plots=competitive_plots(case, clearing),
         remarks=remarks,
-        headlines=(
-            "total_cost",
-            "consumer_payment",
-            "owners_profit",
-            "congestion_rent",
-            "lowest_price",
-            "highest_price",
-        ),
+        headlines=_HEADLINES,
+    )
+
+
+def _priced(case: Case, result: eq.Result, budget: eq.TimeBudget) -> Findings:
+    """With integers and no equilibrium: the efficient dispatch, convex hull prices, and uplift."""
+    m = result.model
+    with progress.task("Pricing the efficient dispatch"):
+        pricing = eq.pricing(m, time_limit=budget)
+    clearing = NetworkReading(m, pricing).clearing()
+    owed = pricing.to_frame().drop(columns="profit").fillna(0.0)
+    names = {agent.name: name for name, agent in firms(m).items()} | {"grid": "(grid operator)"}
+    owed = owed.rename(index=names).rename_axis("owner").reset_index()
+    totals = {name: float(owed[name].sum()) for name in ("uplift", "make_whole")}
+    verdict = "No competitive equilibrium " + ("exists" if result.exists is False else "was found")
+    remarks = [summaries.competitive_remark(clearing), summaries.uplift_remark(pricing)]
+    return Findings(
+        title_of(case),
+        result.status if pricing.converged else "limit",
+        False,
+        "",
+        clearing.figures | totals,
+        summary=summaries.competitive_summary(case, clearing)
+        | summaries.top("Uplift", owed[(owed.uplift > 0) | (owed.make_whole > 0)], "uplift"),
+        tables=clearing.tables | {"uplift": owed},
+        plots=competitive_plots(case, clearing),
+        remarks=remarks,
+        verdict=f"{verdict}. This is the least-cost dispatch, with convex hull prices and uplift.",
+        headlines=("uplift", *_HEADLINES),
+        banner="Priced, with uplift",
     )
 
 

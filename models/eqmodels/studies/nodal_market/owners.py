@@ -24,13 +24,7 @@ class Fleet:
 
     def capacity(self) -> float:
         """The most MW that it can sell, as far as the tables say."""
-        limits = [(row, row.p_max) for row in (*self.generators, *self.links)]
-        limits += [(row, row.max_discharge) for row in self.stores]
-        return sum(
-            max(limit.values()) * (1 if row.capital_cost is None else row.existing)
-            for row, limit in limits
-            if limit
-        )
+        return sum(row.most_sold for row in (*self.generators, *self.links, *self.stores))
 
 
 def fleets(case: Case) -> dict[str | None, Fleet]:

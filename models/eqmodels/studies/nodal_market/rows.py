@@ -28,6 +28,7 @@ Quadratic = Annotated[float, Unit(power=-2, money=1)]
 RampSeries = Annotated[Series, Unit(power=1, hours=-1)]
 Intensity = Annotated[Series, Unit(power=-1, names=("t/MWh", "tCO2/MWh", "kg/kWh"))]
 ELECTRIC = ("ac", "dc", "electricity", "power")
+PYPSA_OPTIONS = ("transmission_losses", "linearized_unit_commitment")
 _MORE_PORTS = ("2", "3", "4")
 
 
@@ -36,7 +37,8 @@ class NodalSettings(GridSettings):
 
     A period lasts `period_hours`, unless a weight gives its hours for one purpose: in money, in
     the levels of stores, or in sums of energy and emissions. `cross_check` also solves the
-    planner's problem, which by default only a large case does not.
+    planner's problem, which by default only a large case does not. The last three settings are
+    those of `n.optimize`, for a PyPSA network.
     """
 
     strategic: tuple[str, ...] = ()
@@ -47,6 +49,9 @@ class NodalSettings(GridSettings):
     cost_weight: Series | None = None
     store_weight: Series | None = None
     energy_weight: Series | None = None
+    extra_functionality: str | None = None
+    transmission_losses: bool = False
+    linearized_unit_commitment: bool = False
 
 
 class PlacedBus(Bus):
@@ -81,6 +86,10 @@ class Asset(Buildable):
     carrier: str | None = None
     cost_quadratic: Quadratic = Field(0.0, ge=0)
 
+    def _standing(self, limit: Any) -> float:
+        units = 1 if self.capital_cost is None else self.existing
+        return max(limit.values()) * units if limit else 0.0
+
 
 class Dispatchable(Asset):
     """`ramp` holds in each direction for which `ramp_up` or `ramp_down` is blank."""
@@ -90,6 +99,10 @@ class Dispatchable(Asset):
     ramp: RampSeries | None = None
     ramp_up: RampSeries | None = None
     ramp_down: RampSeries | None = None
+
+    @property
+    def most_sold(self) -> float:
+        return self._standing(self.p_max)
 
 
 class OwnedGenerator(Dispatchable):
@@ -159,6 +172,10 @@ class OwnedStore(Asset):
     initial: Energy | None = None
     cyclic: bool = True
     emissions: Annotated[float, Unit(power=-1, names=("t/MWh",))] = 0.0
+
+    @property
+    def most_sold(self) -> float:
+        return self._standing(self.max_discharge)
 
 
 class SetPoint(Row):

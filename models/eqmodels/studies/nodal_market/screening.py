@@ -15,8 +15,8 @@ from eqmodels.studies.nodal_market.clearing import difference
 from eqmodels.studies.nodal_market.comparison import compare
 from eqmodels.studies.nodal_market.figures import network_map
 from eqmodels.studies.nodal_market.findings import title_of, unsolved
+from eqmodels.studies.nodal_market.network_case import read_case
 from eqmodels.studies.nodal_market.owners import fleets, owner_names
-from eqmodels.studies.nodal_market.tables import SCHEMA
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +34,7 @@ _KEPT = ("competitive_profit", "strategic_profit", "withheld", "markup", "welfar
 
 
 def _read(request: Request, *strategic: str) -> Case:
-    return SCHEMA.read(replace(request, settings={**request.settings, "strategic": strategic}))
+    return read_case(replace(request, settings={**request.settings, "strategic": strategic}))
 
 
 def _owners(request: Request, asked: Sequence[str]) -> list[str]:

@@ -1,13 +1,16 @@
 """The short tables and the sentences by which a nodal market is shown."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import eqlib as eq
 from eqlib.cases import Case
 from eqlib.study import amount
 from eqmodels.studies.nodal_market.clearing import Clearing, difference
 from eqmodels.studies.nodal_market.comparison import Comparison
+from eqmodels.studies.nodal_market.network_case import NetworkCase
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +29,7 @@ _PAYMENTS = {
     "owners_cost": "owners' costs",
     "owners_profit": "owners' profits",
     "congestion_rent": "congestion rent",
-    "permit_payment": "emission permits",
+    "permit_payment": "permits for shared limits",
     "reserve_payment": "reserve at the price cap",
     "consumer_payment": "in all: what consumers pay",
 }
@@ -126,6 +129,16 @@ def competitive_remark(clearing: Clearing) -> str:
     )
 
 
+def uplift_remark(pricing: eq.Pricing) -> str:
+    words = (
+        f"At these prices, the owners would gain {amount(sum(pricing.uplift.values()))} in all by "
+        "leaving this dispatch. That uplift is in neither their profits nor what consumers pay."
+    )
+    if pricing.dispatch_gap > 1e-6 * abs(pricing.welfare):
+        words += f" The best dispatch may cost up to {amount(pricing.dispatch_gap)} less."
+    return words
+
+
 def strategic_remark(comparison: Comparison) -> str:
     figures, names = comparison.figures(), " and ".join(comparison.owners)
     gain, withheld = figures["strategic_gain"], figures["withheld"]
@@ -179,17 +192,23 @@ def price_cap_remarks(case: Case, comparison: Comparison) -> Iterator[str]:
 
 def shortage(case: Case) -> str:
     """The commonest reason for an infeasible grid, in plain words."""
-    generators: Sequence[Any] = case["generators"]
-    can_grow = any(g.p_max is None or g.capital_cost is not None for g in generators)
-    if case.settings.strategic or can_grow or case["stores"] or case["links"]:
+    if case.settings.strategic or case["stores"] or case["links"]:
         return ""
-    for t in case.periods:
-        firm = sum(load.wants(t) for load in case["power_loads"] if load.lost_load_cost is None)
-        spare = sum(min(0, x.wants(t)) for x in case["power_loads"] if x.lost_load_cost is not None)
-        capacity = sum(generator.p_max[t] for generator in generators) - spare
+    for t, capacity in zip(case.periods, _most_output(case), strict=True):
+        loads = [(x.wants(t), getattr(x, "lost_load_cost", None)) for x in case["power_loads"]]
+        firm = sum(wanted for wanted, penalty in loads if penalty is None)
+        capacity -= sum(min(0, wanted) for wanted, penalty in loads if penalty is not None)
         if firm > capacity:
             return f"In period {t}, {firm:g} MW must be served and {capacity:g} MW can be made. "
     return ""
+
+
+def _most_output(case: Case) -> Sequence[float]:
+    if isinstance(case, NetworkCase):
+        return case.most_output()
+    if any(g.p_max is None or g.capital_cost is not None for g in case["generators"]):
+        return [math.inf] * len(case.periods)
+    return [sum(generator.p_max[t] for generator in case["generators"]) for t in case.periods]
 
 
 _PART = re.compile(
@@ -203,6 +222,7 @@ _PARTS = {
     "intake": "the intake of {}",
     "level": "the level of {}",
     "level_balance": "the energy balance of {}",
+    "Kirchhoff_Voltage_Law": "the flows around loop {}",
 }
 
 

@@ -4,11 +4,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+from eqlib import InputError
 from eqlib.cases import Alias, Case, Fault, Record, Schema, beside, note, quoted, suggestion
 from eqmodels.devices.load import Load, giving_and_taking
-from eqmodels.networks import pypsa_files
 from eqmodels.networks.graph import loop_faults, unsupplied_faults
 from eqmodels.networks.matpower import import_grid
+from eqmodels.networks.pypsa_files import is_network, open_network
+from eqmodels.networks.pypsa_tables import network_tables
 from eqmodels.studies.nodal_market import rows
 from eqmodels.studies.nodal_market.owners import ASSET_TABLES, owner_faults
 
@@ -85,8 +87,10 @@ def _set_point_faults(case: Case) -> Iterator[Fault]:
 
 def import_system(folder: Path, settings: rows.NodalSettings) -> Mapping[str, list[Record]]:
     """The rows of the MATPOWER file or PyPSA network that `grid` names."""
-    if settings.grid and pypsa_files.is_network(path := beside(folder, settings.grid)):
-        return pypsa_files.read_network(path, settings.base_power)
+    for name in (k for k in ("extra_functionality", *rows.PYPSA_OPTIONS) if getattr(settings, k)):
+        raise InputError(f"{name} needs a PyPSA network as it is, with no table but the owners.")
+    if settings.grid and is_network(path := beside(folder, settings.grid)):
+        return network_tables(open_network(path), path.name, settings.base_power)
     return import_grid(folder, settings)
 
 
