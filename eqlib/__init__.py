@@ -5,6 +5,7 @@ from eqlib.api import certify, cross_check, sensitivity, solve
 from eqlib.batch.multistart import equilibria
 from eqlib.batch.sampling import sample_curve
 from eqlib.batch.sweeps import sweep
+from eqlib.caveats import Caveat
 from eqlib.decentralization import decentralize, write_back
 from eqlib.declare.agents import Agent, Leader
 from eqlib.declare.curve import Curve
@@ -18,6 +19,7 @@ from eqlib.explain.conditions import kkt
 from eqlib.interchange.files import export
 from eqlib.result import Result
 from eqlib.settings import TimeBudget
+from eqlib.stats import StageStats
 from eqlib.uplift import Pricing, pricing
 from eqlib.verify.certificate import Certificate
 from eqlib.verify.crosscheck import CrossCheck
@@ -29,6 +31,7 @@ Curve.sample = staticmethod(sample_curve)
 
 __all__ = [
     "Agent",
+    "Caveat",
     "Certificate",
     "CrossCheck",
     "Curve",
@@ -39,6 +42,7 @@ __all__ = [
     "Pricing",
     "Result",
     "SolverError",
+    "StageStats",
     "TimeBudget",
     "binary_expansion",
     "certify",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from eqlib import stats
 from eqlib.errors import ModelError
 from eqlib.explain.sensitivity import Sensitivity, differentiate, parameters_in
 from eqlib.forms.planner import derive_planner
@@ -39,6 +40,8 @@ def solve(
     *,
     tolerance: float = TOLERANCE,
     solver_options: Mapping[str, Any] | None = None,
+    verbose: bool = False,
+    progress: bool = True,
     **options: Any,
 ) -> Result:
     r"""Find an equilibrium, starting from the Vars' current values, and certify it.
@@ -52,11 +55,14 @@ def solve(
         model: A Pyomo ConcreteModel that holds the agents and markets.
         method: "mcp", "centralized", "mpec", "diagonalization", "stacked", "stages" or "admm".
             "auto" picks by the model's leaders and integer variables, and the result says which.
-        solver: A name that `eqlib solvers` lists. By default the method picks.
+        solver: A name that `eqlib solvers` lists. It solves the programs that it can take. By
+            default the method picks among the free ones.
         time_limit: In seconds, or a `TimeBudget` that several solves share. After it, the status
             is "limit" unless a point is certified.
         tolerance: The relative error that the certificate allows in each value.
         solver_options: Passed to the solver, under its own names.
+        verbose: Show the `eqlib` logger: the route, and each stage's time, best point and bound.
+        progress: Show on standard error how a long solve is going.
         **options: The method's own, such as `gap` for "mpec" or `penalty` for "admm".
 
     Returns:
@@ -67,6 +73,7 @@ def solve(
         InputError: An argument or option is unknown or out of range.
         SolverError: The solver is missing, unlicensed or unsuited to the model.
     """
+    options |= {"verbose": verbose, "progress": progress}
     result = _solve(model, method, solver, time_limit, tolerance, solver_options, options)
     if result.solved:
         result.load()
@@ -84,10 +91,14 @@ def _solve(
 ) -> Result:
     began = time.perf_counter()
     settings = Settings.checked(solver, time_limit, solver_options, tolerance)
-    binding = read_model(model)
     settings = replace(settings, may_reroute=method == "auto" and solver is None)
-    method, why = pick_method(binding.game, method, solver)
+    with stats.recording(options.get("verbose", False)) as records:
+        with stats.stage("read"):
+            binding = read_model(model)
+        method, why = pick_method(binding.game, method, solver)
+        stats.log(f"Method '{method}'{why and ': '}{why}.")
     outcome = solve_game(binding.game, method, settings, options)
+    outcome = replace(outcome, stats=(*records, *outcome.stats))
     loose = [tail for tail in binding.tails if not tail.maximised]
     if loose and outcome.status == "solved" and outcome.x is not None:
         # Under a slack limit, any value from that limit up to the CVaR is optimal.

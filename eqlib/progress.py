@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from datetime import timedelta
 from time import monotonic
@@ -13,6 +14,7 @@ from typing import Any
 __all__ = ["Task", "task"]
 
 QUIET_SECONDS = 2.0
+_wanted = ContextVar("wanted", default=True)
 
 
 @dataclass(eq=False)
@@ -83,7 +85,7 @@ def task(title: str, total: int | None = None, shown: bool = True) -> Iterator[T
     Tasks nest. Worker processes share their driver's terminal, and draw nothing.
     """
     current = Task(title, total)
-    if not (shown and on_terminal()):
+    if not (shown and _wanted.get() and on_terminal()):
         yield current
         return
     _DISPLAY.add(current)
@@ -91,6 +93,22 @@ def task(title: str, total: int | None = None, shown: bool = True) -> Iterator[T
         yield current
     finally:
         _DISPLAY.remove(current)
+
+
+@contextmanager
+def shown(wanted: bool) -> Iterator[None]:
+    """Unless `wanted`, nothing within the block shows its progress."""
+    token = _wanted.set(wanted and _wanted.get())
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def note(line: str) -> None:
+    """A line on standard error, where there is no live display."""
+    if _wanted.get() and not on_terminal():
+        print(line, file=sys.stderr, flush=True)
 
 
 def on_terminal() -> bool:

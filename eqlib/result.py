@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import compress
@@ -11,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.environ as pyo
 
+from eqlib.caveats import Caveat
+from eqlib.declare.curve import Curve
 from eqlib.declare.market import Market
 from eqlib.errors import ModelError
 from eqlib.explain.ranges import SupportingPrices
@@ -23,6 +26,7 @@ from eqlib.report.page import Page, versions, write_page
 from eqlib.report.summary import Summary, price_warning, summary_html, summary_text, tables_of
 from eqlib.report.verdict import opening
 from eqlib.settings import Settings
+from eqlib.stats import StageStats
 from eqlib.verify.certificate import Certificate, certify_followers
 from eqlib.verify.slips import find_slips, without_general_advice
 from eqsolvers.algebra.arrays import Floats
@@ -34,11 +38,29 @@ if TYPE_CHECKING:
 class Result:
     """The answer to one solve. It keeps its own values, whatever happens to the model later.
 
-    Some methods add attributes, such as `iterations`, `conflict`, `bound`, `gap` and `history`.
+    An attribute that does not apply to the method that ran is None.
 
     Attributes:
         method: The method that ran.
         seconds: The wall time of the solve, from reading the model to the certificate.
+        stats: One `StageStats` for each stage that ran, in order.
+        tolerance: The relative error that the certificate allowed in each value.
+        iterations: Those of the solver or of ADMM, or the rounds of best responses.
+        conflict: If infeasible, the constraints and bounds that cannot hold together.
+        bound: With one leader, no decision does better than this, in the leader's own sense.
+        gap: The distance from the leader's objective to `bound`, divided by the objective.
+        caveat: Why the leader's optimum is not proved globally.
+        reformulation: How the followers' conditions were stated to the search.
+        curves: Each block's residual demand `Curve`, by its price or dual.
+        grid_objective: With `bits`, the best objective on the grid.
+        history: Each turn of play, or for ADMM a table of its iterations.
+        rounds: How many rounds of best responses were played.
+        cycle: The turns that repeat, if play cycled.
+        parts: How each independent part of the game ended.
+        least_gain: At every point, somebody can gain at least this much.
+        gain_shares: By agent, its gain as a share of its objective.
+        candidates: Under "stacked", the stationary points that were tried.
+        trials: Under "stages", the first stage's decisions that were tried.
     """
 
     def __init__(
@@ -53,8 +75,26 @@ class Result:
         self._binding, self._outcome, self._settings, self._why = binding, outcome, settings, why
         self._slips = find_slips(binding)
         self._given = given_values(binding)
-        self.method = method
-        self.seconds = seconds
+        self.method, self.seconds = method, seconds
+        self.stats: tuple[StageStats, ...] = outcome.stats
+        known = outcome.details.get
+        self.tolerance: float = known("tolerance", settings.tolerance)
+        self.iterations: int | None = known("iterations")
+        self.conflict: Sequence[str] | None = known("conflict")
+        self.bound: float | None = known("bound")
+        self.gap: float | None = known("gap")
+        self.caveat: Caveat | None = known("caveat")
+        self.reformulation: str | None = known("reformulation")
+        self.curves: Mapping[Any, Curve] | None = known("curves")
+        self.grid_objective: float | None = known("grid_objective")
+        self.history: Any = known("history")
+        self.rounds: int | None = known("rounds")
+        self.cycle: Sequence[Any] | None = known("cycle")
+        self.parts: Sequence[Any] | None = known("parts")
+        self.least_gain: float | None = known("least_gain")
+        self.gain_shares: Mapping[Any, float] | None = known("gain_shares")
+        self.candidates: Sequence[Any] | None = known("candidates")
+        self.trials: Sequence[Any] | None = known("trials")
 
     @property
     def model(self) -> Any:
@@ -76,7 +116,7 @@ class Result:
         """The status in one plain sentence. `message` has the numerics."""
         if self.exists is False and self.status not in ("infeasible", "unbounded"):
             return f"Not solved ({self.status}): this game has no pure equilibrium."
-        return opening(self.status, self.certificate, self._outcome.details.get("gap"))
+        return opening(self.status, self.certificate, self.gap)
 
     @property
     def exists(self) -> bool | None:
@@ -131,11 +171,6 @@ class Result:
     def certificate(self) -> Certificate | None:
         """None if the method reached no point worth checking."""
         return self._outcome.certificate
-
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and name in self._outcome.details:
-            return self._outcome.details[name]
-        raise AttributeError(f"This result has no '{name}'.")
 
     def _point(self) -> Floats:
         if self._outcome.x is None:

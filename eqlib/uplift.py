@@ -20,7 +20,7 @@ from eqlib.report.summary import Summary, Table, number, summary_html, summary_t
 from eqlib.settings import TOLERANCE, Settings, TimeLimit
 from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Solution, Stop
-from eqsolvers.branching.lagrangian import Lagrangian
+from eqsolvers.search.lagrangian import Lagrangian
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,9 @@ import numpy as np
 from eqlib.bilevel.pairs import Pairs
 from eqsolvers.algebra.arrays import Ints, Mask, selection, sparse
 from eqsolvers.algebra.expressions import Expressions
-from eqsolvers.branching.lpcc import LPCC
-from eqsolvers.branching.relaxation import Relaxation
+from eqsolvers.search.decomposition import PartTree, part_trees
+from eqsolvers.search.lpcc import LPCC
+from eqsolvers.search.relaxation import Relaxation
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,7 @@ class Compact:
     problem: LPCC
     columns: Ints
     whole: Expressions
+    solver: str | None
 
     @property
     def leaders_rows(self) -> Mask:
@@ -34,14 +36,19 @@ class Compact:
 
     @cached_property
     def relaxation(self) -> Relaxation:
-        return Relaxation(self.problem.program)
+        return Relaxation(self.problem.program, self.solver)
+
+    @cached_property
+    def trees(self) -> list[tuple[Ints, PartTree]]:
+        """Each independent part's columns, and its tree as far as it has grown."""
+        return part_trees(self.problem, self.leaders_rows, self.relaxation)
 
     def narrowed(self, rows: Expressions) -> Expressions:
         """Functions of the pairs' columns, in the problem's."""
         return rows.widened(len(self.whole)).substitute(self.whole.linear, self.whole.constant)
 
 
-def as_compact(pairs: Pairs) -> Compact:
+def as_compact(pairs: Pairs, solver: str | None = None) -> Compact:
     program, paired = pairs.program, pairs.mpec.paired[pairs.source]
     columns = np.setdiff1d(np.arange(program.width), pairs.slack)
     slacks = sparse(pairs.slack, paired, pairs.side, (program.width, len(columns)))
@@ -59,4 +66,4 @@ def as_compact(pairs: Pairs) -> Compact:
         np.array([pairs.side, np.ones(len(pairs))]),
         weight / weight.max(initial=1e-300),
     )
-    return Compact(pairs, problem, columns, whole)
+    return Compact(pairs, problem, columns, whole, solver)

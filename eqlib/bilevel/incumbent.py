@@ -1,7 +1,6 @@
-"""The best point and the best bound so far, which all of a leader's searches share."""
+"""The best point and the best bound so far, which all of a leader's stages share."""
 
 import math
-import sys
 import time
 from dataclasses import replace
 from functools import cached_property
@@ -12,19 +11,24 @@ from eqlib import progress
 from eqlib.bilevel.options import LeaderOptions
 from eqlib.bilevel.problem import derive_mpec
 from eqlib.bilevel.route import Route, plan_route
-from eqlib.forms.allowance import NOISE, slopes_at
+from eqlib.caveats import Caveat
+from eqlib.forms.allowance import most_allowed
 from eqlib.forms.kkt import KKT
 from eqlib.settings import Settings
-from eqsolvers.algebra.arrays import Floats, finite_or
+from eqlib.workers.pool import Workers
+from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Deadline
 from eqsolvers.analysis.polish import is_feasible, polished
 from eqsolvers.analysis.propagation import propagated
 from eqsolvers.analysis.rays import endless_descent
-from eqsolvers.branching.lpcc import ZERO
+from eqsolvers.backends.programs import solver_with
 from eqsolvers.mcp import solve_mcp
+from eqsolvers.search.branch_and_price import BranchAndPrice
+from eqsolvers.tolerances import (
+    LARGE_COLUMNS,
+    ZERO,
+)
 
-# A solver's point that is further out than this has run away.
-FAR = 1e9
 # A cost whose slopes all vanish is known to this much, in fitted units and in the user's.
 _FITTED_RESOLUTION, _RESOLUTION = 1e-7, 1e-6
 _QUIET_SECONDS = 10.0
@@ -34,31 +38,43 @@ class Incumbent:
     """`best` is a point of the KKT system. From there the cost falls for ever along a `ray`.
 
     No point costs less than `bound`. `caveat` says why no more could be proved, and `local` how
-    `best` was proved to be the best of its neighbours, if it was.
+    `best` was proved to be the best of its neighbours, if it was. `is_checked` says that
+    our own trees have met the bound, and `solver` or `by_own_trees` who worked on it last.
     """
 
     def __init__(
         self, kkt: KKT, leader: int, x: Floats, settings: Settings, options: LeaderOptions
     ) -> None:
         self.kkt, self.leader, self.settings, self.options = kkt, leader, settings, options
-        self.mpec, self.solver = derive_mpec(kkt, leader, x), settings.solver or ""
+        self.mpec, self.name = derive_mpec(kkt, leader, x), kkt.game.agents.names[leader]
         # Part of the time is kept back for the last point's proofs.
         self.deadline = settings.deadline.earlier(2e-5 * len(kkt.mcp), at_most=0.25)
         self.route = plan_route(kkt, self.mpec, options, settings.solver, self.deadline)
         self.best: Floats | None = None
         self.ray: Floats | None = None
         self.cost, self.bound, self.grid_cost = math.inf, -math.inf, math.nan
-        self.is_checked = False
-        self.caveat = self.local = ""
+        self.solver = solver_with(self.route.reformulation.needs, settings.solver)
+        self.stage_solver: str | None = None
+        self.caveat: Caveat | None = None
+        self.local = ""
+        self.is_checked = self.by_own_trees = self.was_cut_short = False
         self.resolution = min(_FITTED_RESOLUTION / self.route.units.cost, _RESOLUTION)
         self.allowed = self.resolution
-        self.task = progress.Task("")
+        self.task, self.workers = progress.Task(""), Workers("serial")
         self._began = self._shown = time.monotonic()
 
     @property
     def is_settled(self) -> bool:
         """Whether there is nothing more to prove."""
         return self.ray is not None or self.bound >= self.cost - self.allowed
+
+    @property
+    def has_large_tree(self) -> bool:
+        return max(tree.size for _, tree in self.route.compact.trees) >= LARGE_COLUMNS
+
+    @property
+    def has_priced_tree(self) -> bool:
+        return any(isinstance(tree, BranchAndPrice) for _, tree in self.route.compact.trees)
 
     def share_of_cost(self, share: float) -> float:
         return share * abs(self.cost) if math.isfinite(self.cost) else 0.0
@@ -70,22 +86,13 @@ class Incumbent:
             return
         if cost < self.cost - self.allowed:
             self.local = ""
-        self.best, self.cost, self.allowed = z, cost, self._allowed(z, cost)
+        program, tolerance = self.mpec.program, self.settings.tolerance
+        allowed = most_allowed(program.objective, z, self._box, program.integer, tolerance)
+        self.best, self.cost = z, cost
+        self.allowed = max(allowed + self.resolution, self.share_of_cost(self.options.gap))
         if cost < self.bound - self.allowed:
-            self.bound, self.caveat = -math.inf, "a feasible point refuted the solver's bound"
+            self.bound, self.caveat = -math.inf, Caveat.REFUTED_BOUND
         self.show(self.cost, self.bound)
-
-    def _allowed(self, z: Floats, cost: float) -> float:
-        """The most that `Allowance` would excuse of any move: each value off by the tolerance."""
-        program = self.mpec.program
-        slopes = finite_or(slopes_at(program.objective, z))
-        room = np.where(slopes > 0, z - self._box[0], self._box[1] - z).clip(min=0)
-        errors = np.minimum(self.settings.tolerance * abs(z), room)
-        errors[program.integer] = 0.0
-        noise = 4 * NOISE * program.objective.magnitude(z).sum()
-        return float(
-            max(abs(slopes) @ errors + noise + self.resolution, self.options.gap * abs(cost))
-        )
 
     @cached_property
     def _box(self) -> tuple[Floats, Floats]:
@@ -93,10 +100,16 @@ class Incumbent:
 
     def raise_bound(self, bound: float) -> None:
         if self.cost < bound - self.allowed:
-            self.caveat = "a feasible point refuted the solver's bound"
+            self.caveat = Caveat.REFUTED_BOUND
         elif bound > self.bound:
             self.bound = bound
             self.show(self.cost, self.bound)
+
+    def doubt_bound(self, bound: float, caveat: Caveat) -> None:
+        """Of points that the bound did not cover, only this much is known."""
+        if bound < self.cost - self.allowed:
+            self.caveat = caveat if self.is_settled else self.caveat
+            self.bound = min(self.bound, bound)
 
     def accept(self, route: Route, y: Floats) -> None:
         """A point of the route's compact form that a search holds to be exact."""
@@ -150,12 +163,9 @@ class Incumbent:
 
     def show(self, cost: float, bound: float, place: str = "") -> None:
         """On a terminal all the time, and elsewhere on stderr once a solve has taken a while."""
-        agents, now = self.kkt.game.agents, time.monotonic()
-        sense = agents.sense[self.leader]
+        sense, now = self.kkt.game.agents.sense[self.leader], time.monotonic()
         best = f"best {sense * cost:.7g}" if math.isfinite(cost) else "no point yet"
         self.task.detail = f"{place}{best}, bound {sense * bound:.7g}"
         if self.options.progress and now - self._shown >= _QUIET_SECONDS:
             self._shown = now
-            if not progress.on_terminal():
-                line = f"{agents.names[self.leader]}: {now - self._began:.0f} s, {self.task.detail}"
-                print(line, file=sys.stderr, flush=True)
+            progress.note(f"{self.name}: {now - self._began:.0f} s, {self.task.detail}")

@@ -20,6 +20,12 @@ class LeaderOptions:
     executor: Where = "serial"
     # For a turn in a longer game: a short search, and a local answer if that does not end.
     quick: bool = False
+    skip: tuple[str, ...] = ()
+
+    @property
+    def names_form(self) -> bool:
+        """Whether the user has said how to reformulate, so that this form runs alone."""
+        return self.reformulation != "auto" or bool(self.big_m or self.bits)
 
     def __post_init__(self) -> None:
         name, known = self.reformulation, ["auto", *REFORMULATIONS]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eqlib.bilevel.problem import MPEC, with_columns, with_rows
+from eqlib.bilevel.problem import MPEC
 from eqsolvers.algebra.arrays import Floats, Ints, sparse
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Program
@@ -46,12 +46,12 @@ class Pairs:
 
     def piece(self, y: Floats) -> Program:
         """The smooth program around y: the smaller of each pair is zero, and integers are fixed."""
-        program = self.program
-        lower, upper, whole = program.lower.copy(), program.upper.copy(), program.integer
+        upper = self.program.upper.copy()
         upper[np.where(y[self.slack] <= y[self.multiplier], self.slack, self.multiplier)] = 0.0
-        lower[whole] = upper[whole] = np.round(y[whole])
-        start = np.clip(y, lower, upper)
-        return replace(program, lower=lower, upper=upper, start=start, integer=whole[:0])
+        return replace(self.program, upper=upper).with_integers_fixed(y)
+
+    def within(self, lower: Floats, upper: Floats) -> "Pairs":
+        return replace(self, program=self.program.within(lower, upper))
 
     def gaps(self) -> Expressions:
         """By function, the sum of slack * multiplier over its pairs, without that product.
@@ -70,15 +70,15 @@ class Pairs:
 def as_pairs(mpec: MPEC) -> Pairs:
     floors, caps = np.flatnonzero(np.isfinite(mpec.floor)), np.flatnonzero(np.isfinite(mpec.cap))
     source, side = np.r_[floors, caps], np.r_[np.ones(len(floors)), -np.ones(len(caps))]
-    program, slack = with_columns(mpec.program, 0.0, (mpec.cap - mpec.floor)[source], 0 * side)
-    program, multiplier = with_columns(program, 0.0, np.inf, 0 * side)
+    program, slack = mpec.program.with_columns(0.0, (mpec.cap - mpec.floor)[source], 0 * side)
+    program, multiplier = program.with_columns(0.0, np.inf, 0 * side)
     pairs, width = Pairs(mpec, program, slack, multiplier, source, side), program.width
 
     multipliers = sparse(source, multiplier, side, (len(mpec.paired), width))
-    program = with_rows(program, mpec.functions - Expressions.affine(multipliers), 0.0, 0.0)
+    program = program.subject_to(mpec.functions - Expressions.affine(multipliers), 0.0, 0.0)
     places = Expressions.variables(mpec.paired[source], width)
     places -= Expressions.variables(slack, width).scaled(side)
-    program = with_rows(program, places, pairs.limit, pairs.limit)
+    program = program.subject_to(places, pairs.limit, pairs.limit)
     with np.errstate(all="ignore"):
         return replace(pairs, program=replace(program, start=pairs.lifted(mpec.program.start)))
 

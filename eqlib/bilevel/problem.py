@@ -1,10 +1,9 @@
 """One leader's problem, with every other leader held still."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
 from eqlib.errors import ModelError
 from eqlib.forms.kkt import KKT
@@ -85,29 +84,3 @@ def derive_mpec(kkt: KKT, leader: int | Ints, x: Floats) -> MPEC:
     return MPEC(
         program, functions, paired, lower[paired], upper[paired], Expressions.zeros(0, size)
     )
-
-
-def with_columns(
-    program: Program, lower: ArrayLike, upper: ArrayLike, start: ArrayLike, integer: bool = False
-) -> tuple[Program, Ints]:
-    """The program with one more column for each entry of `start`, and the new columns."""
-    start = floats(start)
-    width = program.width + len(start)
-    columns = np.arange(program.width, width)
-    wider = replace(
-        program,
-        objective=program.objective.widened(width),
-        constraints=program.constraints.widened(width),
-        lower=np.r_[program.lower, np.broadcast_to(floats(lower), start.shape)],
-        upper=np.r_[program.upper, np.broadcast_to(floats(upper), start.shape)],
-        start=np.r_[program.start, start],
-        integer=np.r_[program.integer, columns] if integer else program.integer,
-    )
-    return wider, columns
-
-
-def with_rows(
-    program: Program, rows: Expressions, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
-) -> Program:
-    zeros = np.zeros(len(rows))
-    return program.subject_to(rows, zeros + floats(lower), zeros + floats(upper))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from eqlib.caveats import Caveat
 from eqlib.declare.curve import Curve
 from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Proof, Stop
@@ -17,13 +18,13 @@ class Response:
     `cost` and `bound` are in what the leader minimises: no decision costs less than `bound`.
     `allowed` is the gain that counts as rounding, and `proof` says how far it is proved that no
     more can be gained. `caveat` says why not globally, and `local` what was proved instead.
-    If `stop` is UNBOUNDED, the cost falls
-    without limit in the direction `ray`. `grid_cost` is the best cost on a grid of `bits`.
+    If `stop` is UNBOUNDED, the cost falls without limit in the direction `ray`. `grid_cost` is the
+    best cost on a grid of `bits`. `route` says in words how the problem was solved, and why.
     """
 
     stop: Stop
     reformulation: str
-    reason: str
+    route: str
     solver: str
     x: Floats | None = None
     duals: Floats | None = None
@@ -31,7 +32,7 @@ class Response:
     bound: float = -math.inf
     allowed: float = 0.0
     proof: Proof = Proof.NONE
-    caveat: str = ""
+    caveat: Caveat | None = None
     ray: Floats | None = None
     curves: Mapping[Any, Curve] = field(default_factory=dict)
     grid_cost: float = math.nan

@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from eqlib import stats
 from eqlib.bilevel.compact import Compact, as_compact
-from eqlib.bilevel.curves.blocks import find_blocks
-from eqlib.bilevel.curves.payments import with_payment_bounds
-from eqlib.bilevel.curves.tracing import Curves, with_curves
-from eqlib.bilevel.expansion import expanded
 from eqlib.bilevel.options import LeaderOptions
 from eqlib.bilevel.pairs import Pairs, as_pairs, with_own_pairs
+from eqlib.bilevel.parametric.curves.blocks import find_blocks
+from eqlib.bilevel.parametric.curves.payments import with_payment_bounds
+from eqlib.bilevel.parametric.curves.tracing import Curves, with_curves
+from eqlib.bilevel.presolve.products import without_products
+from eqlib.bilevel.presolve.units import Units, in_units
 from eqlib.bilevel.problem import MPEC
-from eqlib.bilevel.products import without_products
 from eqlib.bilevel.reformulations import REFORMULATIONS, Context, Reformulation
-from eqlib.bilevel.units import Units, in_units
+from eqlib.bilevel.reformulations.expansion import expanded
+from eqlib.caveats import Caveat
 from eqlib.declare.curve import Curve
 from eqlib.errors import ModelError, SolverError
 from eqlib.forms.kkt import KKT
@@ -30,6 +32,7 @@ from eqsolvers.backends import Feature, has, solvers_with
 
 # Tracing pays if it replaces this many inequalities in one block, or in all.
 _IN_ONE_BLOCK, _IN_ALL = 20, 100
+PRESOLVE = "curves", "strong_duality"
 _FEW = "it is exact, and curves would replace few inequalities"
 
 
@@ -43,7 +46,11 @@ class Route:
     options: LeaderOptions
     units: Units
     pairs: Pairs
-    curves: Curves | None = None
+    curves: Curves | None
+    solver: str | None
+
+    def __str__(self) -> str:
+        return f"Reformulation '{self.reformulation.name}'{self.reason and ': '}{self.reason}."
 
     @property
     def kept(self) -> Ints:
@@ -52,7 +59,7 @@ class Route:
 
     @cached_property
     def compact(self) -> Compact:
-        return as_compact(self.pairs)
+        return as_compact(self.pairs, self.solver)
 
     @cached_property
     def exact(self) -> "Route":
@@ -73,23 +80,21 @@ class Route:
 
     def build(
         self, pairs: Pairs, deadline: Deadline, relaxation: float = 0.0
-    ) -> tuple[Program, str]:
+    ) -> tuple[Program, Caveat | None]:
         """The solver's program, and what may keep its optimum from being the true one."""
         options, kept = self.options, self.kept
         context = Context(self.units, deadline, options.big_m, relaxation)
         program, caveat = self.reformulation.build(pairs, context)
-        caveats = [caveat] if caveat else []
         if options.bits:
             chosen, width = np.zeros(program.width, dtype=bool), program.width
             chosen[: len(kept)] = ~self.kkt.unknown[kept]
             names = Names(kept.tolist(), self.kkt.names.__getitem__)
             program = expanded(program, chosen, options.bits, names)
-            if program.width > width:
-                caveats.append(f"the search kept to a {options.bits}-bit grid")
+            caveat = Caveat.GRID if program.width > width else caveat
         elif self.curves:
             program = with_payment_bounds(program, self.curves)
         cost = program.objective.scaled(1 / self.units.cost)
-        return replace(program, objective=cost), " and ".join(caveats)
+        return replace(program, objective=cost), caveat
 
     def named_curves(self) -> Mapping[Any, Curve]:
         """Each curve, under the name of its price."""
@@ -109,21 +114,27 @@ def plan_route(
 ) -> Route:
     chosen, reason = _chosen(options, solver)
     curves, (mpec, units) = None, in_units(mpec)
-    if chosen is None or chosen.on_curves:
+
+    def presolved(problem: MPEC) -> Pairs:
+        pairs = as_pairs(with_own_pairs(problem))
+        if "strong_duality" in options.skip or not _has_products(pairs):
+            return pairs
+        with stats.stage("strong_duality"):
+            return without_products(pairs, deadline)
+
+    if (chosen is None or chosen.on_curves) and "curves" not in options.skip:
         curves, reason = _traced(kkt, mpec, chosen is not None, deadline)
-    pairs = without_products(as_pairs(with_own_pairs(curves.mpec if curves else mpec)), deadline)
+    pairs = presolved(curves.mpec if curves else mpec)
     if chosen is None and not curves and reason == _FEW and _has_products(pairs):
         # Products that stay are bounded far more tightly on a curve, however small its block.
         curves, reason = _traced(kkt, mpec, True, deadline)
-        pairs = (
-            without_products(as_pairs(with_own_pairs(curves.mpec)), deadline) if curves else pairs
-        )
+        pairs = presolved(curves.mpec) if curves else pairs
     if chosen is None or chosen.on_curves:
         fitting = (one for one in REFORMULATIONS.values() if one.on_curves == bool(curves))
         chosen = chosen if chosen and curves else next(fitting)
     if refusal := chosen.refusal(pairs):
         raise ModelError(f"reformulation='{chosen.name}' {refusal}.")
-    return Route(chosen, reason, kkt, options, units, pairs, curves)
+    return Route(chosen, reason, kkt, options, units, pairs, curves, solver)
 
 
 def _has_products(pairs: Pairs) -> bool:
@@ -148,7 +159,8 @@ def _traced(kkt: KKT, mpec: MPEC, asked: bool, deadline: Deadline) -> tuple[Curv
     if not asked and max(sizes) < _IN_ONE_BLOCK and sum(sizes) < _IN_ALL:
         return None, _FEW
     try:
-        curves = with_curves(mpec, blocks, deadline)
+        with stats.stage("curves"):
+            curves = with_curves(mpec, blocks, deadline)
     except UntracedError as error:
         return None, f"it is exact, and the curves could not be traced ({error})"
     met = f"{len(blocks)} blocks of followers" if len(blocks) > 1 else "one block of followers"
@@ -176,9 +188,3 @@ def _chosen(options: LeaderOptions, solver: str | None) -> tuple[Reformulation |
             f"solved by {' or '.join(able)}, not by '{solver}'."
         )
     return suited[0], f"the solver is {solver}"
-
-
-def boxed(pairs: Pairs, lower: Floats, upper: Floats) -> Pairs:
-    program = pairs.program
-    lower, upper = np.maximum(program.lower, lower), np.minimum(program.upper, upper)
-    return replace(pairs, program=replace(program, lower=lower, upper=upper))

@@ -20,7 +20,7 @@ from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import NEVER, Program, Solution, SolverError, Stop
 from eqsolvers.algebra.scaling import scaled_mcp
 from eqsolvers.backends.programs import solve_program
-from eqsolvers.branching.decomposition import searches
+from eqsolvers.search.decomposition import part_trees
 
 _REGULARISATION, _PASSES, _NO_MOVE = 1e-9, 8, 1e-11
 _MOST_NODES = 5000
@@ -174,12 +174,14 @@ def _minimised(problem: MPEC) -> Solution:
     compact = as_compact(as_pairs(problem))
     whole, aim = compact.problem, compact.problem.program.objective
     x = whole.program.start.copy()
-    for columns, search in searches(whole, np.zeros_like(compact.leaders_rows), compact.relaxation):
+    for columns, search in part_trees(
+        whole, np.zeros_like(compact.leaders_rows), compact.relaxation
+    ):
         if not aim.linear[:, columns].count_nonzero():
             continue
         search.offer(x[columns])
         search.advance(_MOST_NODES, _NO_MOVE, NEVER)
-        if search.runaway is not None:
+        if search.unbounded_point is not None:
             return Solution(Stop.UNBOUNDED, "")
         if search.point is None or search.bound < search.cost - 1e-7 * (1 + abs(search.cost)):
             return Solution(Stop.LIMIT, "", message="the prices enter too many kinks")

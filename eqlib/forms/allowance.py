@@ -138,6 +138,19 @@ class Allowance:
         return finite_or(bend) * self.error / np.where(step > 0, step, 1.0)
 
 
+def most_allowed(
+    cost: Expressions, x: Floats, box: tuple[Floats, Floats], integer: Ints, tolerance: float
+) -> float:
+    """The most that the second sum explains of any move within the box, with arithmetic's errors.
+
+    A bound that comes this near to the cost at x proves that no gain counts.
+    """
+    slopes = finite_or(slopes_at(cost, x))
+    room = np.where(slopes > 0, x - box[0], box[1] - x).clip(min=0)
+    error = np.minimum(errors(x, 0 * x, tolerance, integer), room)
+    return float(abs(slopes) @ error + 4 * NOISE * cost.magnitude(x).sum())
+
+
 def slopes_at(costs: Expressions, x: Floats, sizes: bool = False) -> Floats:
     """The gradient of the sum of the rows; with `sizes`, the sum of the sizes of its terms."""
     terms, (_, columns, curved) = costs.products, costs.nonlinear.derivatives

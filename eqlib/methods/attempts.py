@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from eqlib import progress, stats
 from eqlib.game.game import Game
 from eqlib.game.remote_limits import INFINITE, without_remote_limits
 from eqlib.methods.outcome import Outcome
@@ -11,7 +12,11 @@ from eqlib.settings import Settings
 
 
 def solve_game(game: Game, method: str, settings: Settings, options: dict[str, Any]) -> Outcome:
-    outcome = _attempted(game, method, settings, options)
+    """Every method takes the options `verbose` and `progress`."""
+    own = dict(options)
+    verbose, shown = own.pop("verbose", False), own.pop("progress", True)
+    with stats.recording(verbose) as records, progress.shown(shown):
+        outcome = replace(_attempted(game, method, settings, own), stats=tuple(records))
     if outcome.x is not None:
         outcome = replace(outcome, x=game.tightened(outcome.x))
     if outcome.status == "solved" or not game.assumptions:

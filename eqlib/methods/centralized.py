@@ -74,10 +74,10 @@ def _certified(planner: Planner, solution: Solution, settings: Settings) -> Outc
     certificate = certify(
         game, x, tolerance=settings.tolerance, finder=solution.solver, deadline=deadline
     )
-    if certificate._unbounded and (found := _diagnosis(game, deadline)):
+    if certificate.unbounded and (found := _diagnosis(game, deadline)):
         return Outcome.diagnosed(found, solution.solver, x)
     status, message = status_of(certificate, deadline), str(certificate)
-    if certificate.better_moves or not certificate._feasible:
+    if certificate.better_moves or not certificate.feasible:
         message = f"The planner's optimum is not an equilibrium of this game. {message}"
     details = {"iterations": solution.iterations}
     return Outcome(status, message, solution.solver, x, duals, certificate, details)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eqlib import progress
+from eqlib import progress, stats
 from eqlib.forms.competitive import Competitive
 from eqlib.forms.tangent_demand import TangentDemand
 from eqlib.game.game import SHARED, Game
@@ -19,10 +19,10 @@ from eqlib.verify.certificate import certify_followers
 from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Deadline, Program, Solution, SolverError
 from eqsolvers.analysis.polish import is_feasible
-from eqsolvers.backends import Controls, Feature, solvers_with
-from eqsolvers.backends.programs import same_engine, solve_rescaled
-from eqsolvers.branching.convex_hull import Hull, hull_multipliers
-from eqsolvers.branching.lagrangian import Lagrangian
+from eqsolvers.backends import Controls, Role
+from eqsolvers.backends.programs import second_solver, solve_rescaled
+from eqsolvers.search.convex_hull import Hull, hull_multipliers
+from eqsolvers.search.lagrangian import Lagrangian
 
 _SECOND_OPINION_NODES, _SECOND_OPINION_SECONDS = 1000, 20.0
 _MOST_TANGENTS = 60
@@ -32,6 +32,7 @@ def lagrangian_at(market: Competitive, dispatch: Floats) -> Lagrangian:
     return Lagrangian(replace(market.program, start=dispatch), market.priced)
 
 
+@stats.stage("convex_hull")
 def hull_prices(dual: Lagrangian, deadline: Deadline) -> Hull:
     with progress.task("Convex hull prices") as task:
 
@@ -122,14 +123,10 @@ def _keeps_priced_rows(game: Game) -> bool:
 
 def _is_beaten(program: Program, plan: Solution, cost: float, deadline: Deadline) -> bool:
     """Whether another solver finds a dispatch below a cost that the first has ruled out."""
-    total = program.objective.summed()
-    cheaper = program.subject_to(total, np.array([-np.inf]), np.array([cost]))
-    able = Feature.INTEGER if program.is_linear else Feature.GLOBAL
+    cheaper = program.subject_to(program.objective.summed(), upper=cost)
+    solver = second_solver(Role.MIP if program.is_linear else Role.MINLP, plan.solver)
+    if solver is None:
+        return False
     controls = Controls(nodes=_SECOND_OPINION_NODES, solutions=1, feasibility=1e-9)
-    for solver in solvers_with(able):
-        if not same_engine(solver, plan.solver):
-            x = solve_rescaled(
-                cheaper, solver, deadline.within(_SECOND_OPINION_SECONDS), controls
-            ).x
-            return x is not None and is_feasible(cheaper, x, 1e-9)
-    return False
+    x = solve_rescaled(cheaper, solver, deadline.within(_SECOND_OPINION_SECONDS), controls).x
+    return x is not None and is_feasible(cheaper, x, 1e-9)

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from eqlib import stats
 from eqlib.errors import ModelError
 from eqlib.forms.kkt import KKT, derive_kkt
 from eqlib.forms.potential import derive_potential
@@ -70,11 +71,11 @@ def solve_as_mcp(game: Game, settings: Settings) -> Outcome:
         outcome, certificate = _certified(form, solution, settings)
         if outcome.status == "solved":
             return outcome
-        runaway |= bool(certificate._unbounded)
+        runaway |= bool(certificate.unbounded)
         rejected = rejected if rejected and outcome.status != "stationary" else outcome
         if outcome.status != "stationary":
             break
-        start = form.refitted(certificate._moved, form.duals(solution.x))
+        start = form.refitted(certificate.after_moves, form.duals(solution.x))
 
     last = None if solution.x is None else form.point(solution.x)
     # A stationary point is feasible, and shows that the conditions can hold.
@@ -107,6 +108,7 @@ def _certified(form: KKT, solution: Solution, settings: Settings) -> tuple[Outco
     return Outcome(status, str(certificate), solver, x, duals, certificate, details), certificate
 
 
+@stats.stage("complementarity")
 def _solve_once(
     form: KKT, start: Floats, solver: str, settings: Settings, is_settled: Callable[[], bool]
 ) -> Solution:

@@ -1,12 +1,13 @@
 """Solve one leader's problem over the followers' conditions, and certify the answer."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from eqlib.bilevel.options import LeaderOptions
 from eqlib.bilevel.response import Response
-from eqlib.errors import ModelError
+from eqlib.errors import InputError, ModelError
 from eqlib.forms.kkt import derive_kkt
 from eqlib.game.game import Game
 from eqlib.game.names import listing
@@ -18,7 +19,7 @@ from eqlib.verify.leaders import leader_response, nonconvex_followers, with_lead
 from eqlib.workers.pool import Where, inside_call
 from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Proof, Stop
-from eqsolvers.backends import Feature
+from eqsolvers.backends import Role
 from eqsolvers.backends.programs import solver_with
 
 
@@ -30,10 +31,13 @@ def solve_as_mpec(
     big_m: float | None = None,
     bits: int | None = None,
     gap: float = 0.0,
-    progress: bool = True,
     executor: Where = None,
+    skip: str | Iterable[str] = (),
 ) -> Outcome:
-    options = LeaderOptions(reformulation, big_m, bits, gap, progress, executor)
+    if not isinstance(skip, Iterable):
+        raise InputError(f"skip must be a stage's name or a list of them, not {skip!r}.")
+    skipped = (skip,) if isinstance(skip, str) else tuple(map(str, skip))
+    options = LeaderOptions(reformulation, big_m, bits, gap, executor=executor, skip=skipped)
     if len(game.leaders) != 1:
         raise ModelError(
             f"method='mpec' needs exactly one eq.Leader, and the model has {len(game.leaders)}. "
@@ -41,19 +45,17 @@ def solve_as_mpec(
         )
     kkt, leader = derive_kkt(game), int(game.leaders[0])
     if crossed := crossed_bounds(game):
-        return Outcome.diagnosed(crossed, settings.solver or solver_with(Feature.GLOBAL))
+        return Outcome.diagnosed(crossed, solver_with(Role.MINLP, settings.solver))
     found = leader_response(kkt, leader, game.variables.start, settings, options, not inside_call())
     details = {
         "reformulation": found.reformulation,
         "bound": float(game.agents.sense[leader] * found.bound) + 0.0,
         "gap": _gap(found),
         "curves": found.curves,
+        "caveat": found.caveat,
     }
     if bits:
         details["grid_objective"] = float(game.agents.sense[leader] * found.grid_cost)
-    route = f"Reformulation '{found.reformulation}'" + (
-        f": {found.reason}." if found.reason else "."
-    )
     if found.x is None or found.stop is Stop.UNBOUNDED:
         if found.stop in (Stop.INFEASIBLE, Stop.FAILED) and (
             cause := diagnose(game, settings.deadline)
@@ -61,7 +63,7 @@ def solve_as_mpec(
             return Outcome.diagnosed(cause, found.solver)
         status, message = _without_answer(game, leader, found)
         point = game.variables.start if found.x is None else found.x
-        message = " ".join([message, *_warnings(game, point), route])
+        message = " ".join([message, *_warnings(game, point), found.route])
         return Outcome(status, message, found.solver, found.x, details=details)
 
     deadline = settings.deadline.with_grace()
@@ -79,9 +81,11 @@ def solve_as_mpec(
     if status == "limit":
         proved = f"a gap of {_gap(found):.3%}" if math.isfinite(found.bound) else "no bound"
         sentences.insert(0, f"{'Interrupted' if found.interrupted else 'Stopped'} with {proved}.")
-    elif followers.better_moves and followers._feasible:
+    elif followers.better_moves and followers.feasible:
         status = "stationary"
-    message = " ".join([*sentences, *_warnings(game, found.x), *_advice(found, settings), route])
+    message = " ".join(
+        [*sentences, *_warnings(game, found.x), *_advice(found, settings), found.route]
+    )
     return Outcome(status, message, found.solver, found.x, found.duals, certificate, details)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, cast
 
+from eqlib.stats import StageStats
 from eqlib.verify.certificate import Certificate
 from eqlib.verify.diagnosis import Diagnosis
 from eqsolvers.algebra.arrays import Floats
@@ -17,7 +18,7 @@ class Outcome:
     """`x` is a point of the game, and `duals` has each constraint's dual or NaN.
 
     `details` holds what only some methods know, such as `bound`, `gap` or `history`. Each entry
-    becomes an attribute of the `Result`.
+    is an attribute of the `Result`, which documents it.
     """
 
     status: Status
@@ -29,6 +30,7 @@ class Outcome:
     details: Mapping[str, Any] = field(default_factory=dict)
     # The method that took over from the one picked, and why.
     rerouted: tuple[str, str] | None = None
+    stats: tuple[StageStats, ...] = ()
 
     def __post_init__(self) -> None:
         if self.status == "solved" and not (self.certificate and self.certificate.ok):
@@ -52,6 +54,6 @@ def status_of(certificate: Certificate, deadline: Deadline) -> Status:
     """The status of a point at which a solver stopped content."""
     if certificate.ok:
         return "solved"
-    if certificate._feasible and certificate.better_moves:
+    if certificate.feasible and certificate.better_moves:
         return "stationary"
     return "limit" if deadline.passed else "failed"

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from eqlib import stats
 from eqlib.errors import InputError, ModelError
 from eqlib.forms.competitive import lumpy_market
 from eqlib.forms.planner import derive_planner
@@ -35,7 +36,8 @@ def _solve_in_stages(game: Game, settings: Settings, *, executor: Where = None) 
         method, why = pick_method(game, "auto", settings.solver)
         outcome = run_method(game, method, settings, {"executor": executor})
         return replace(outcome, rerouted=(method, f"{why} and convex followers make one stage"))
-    return solve_in_stages(game, settings, solve_subgame, executor)
+    with stats.stage("backward_induction"):
+        return solve_in_stages(game, settings, solve_subgame, executor)
 
 
 def _solve_conditions(game: Game, settings: Settings) -> Outcome:
@@ -77,7 +79,7 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "diagonalization": solve_by_diagonalization,
     "stacked": solve_stacked,
     "stages": _solve_in_stages,
-    "admm": solve_by_admm,
+    "admm": stats.stage("admm")(solve_by_admm),
 }
 
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from eqlib import stats
 from eqlib.forms.responses import Responses, best_responses
 from eqlib.game.game import SHARED, Game
 from eqlib.game.names import ByName, listing
@@ -44,7 +45,6 @@ class Certificate:
     better_moves: Mapping[Any, Mapping[Any, float]]
     tolerance: float
     solvers: tuple[str, ...]
-    # For the methods: whether all rows hold, who has no best response, and the moved point.
     _feasible: bool = field(default=True, repr=False)
     _unbounded: tuple[str, ...] = field(default=(), repr=False)
     _moved: Any = field(default=None, repr=False)
@@ -54,6 +54,21 @@ class Certificate:
     def ok(self) -> bool:
         """Whether the point is certified. `bool(certificate)` is the same."""
         return not self.faults
+
+    @property
+    def feasible(self) -> bool:
+        """Whether every constraint and clearing condition holds at the point."""
+        return self._feasible
+
+    @property
+    def unbounded(self) -> tuple[str, ...]:
+        """The agents that can gain without limit."""
+        return self._unbounded
+
+    @property
+    def after_moves(self) -> Floats:
+        """The point with all `better_moves` made, as an array in the methods' order."""
+        return self._moved
 
     def __bool__(self) -> bool:
         return self.ok
@@ -73,6 +88,7 @@ class Certificate:
         )
 
 
+@stats.stage("certificate")
 def certify_followers(
     game: Game,
     x: Floats,

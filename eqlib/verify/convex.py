@@ -9,12 +9,9 @@ from eqlib.verify.duality import BOX
 from eqlib.verify.findings import Parts
 from eqsolvers.algebra.arrays import Floats, Mask
 from eqsolvers.algebra.problems import Program, Proof
-from eqsolvers.backends import Feature
+from eqsolvers.backends import Role
 from eqsolvers.backends.programs import same_engine, solver_with
 
-SIMPLEX, _INTERIOR, LOCAL = map(
-    solver_with, (Feature.ACTIVE_SET, Feature.INTERIOR, Feature.NONLINEAR)
-)
 # A gain that reaches the edge of one box is followed into the next.
 _REACHES = BOX, 1e4, 1e7, 1e10
 # A solver's value within this many units of a bound is meant to be on it.
@@ -71,8 +68,8 @@ def _solvers(parts: Parts) -> list[str]:
     """Those that suit, best first. The one that found the point comes last."""
     program: Program = parts.relaxation.program
     small = program.is_quadratic and program.width <= _MOST_ACTIVE_SET_COLUMNS
-    suits = {_INTERIOR: program.is_quadratic, SIMPLEX: program.is_linear or small, LOCAL: True}
-    suitable = [solver for solver in suits if suits[solver]]
+    suits = {Role.QP: program.is_quadratic, Role.LP: program.is_linear or small, Role.NLP: True}
+    suitable = [solver_with(role) for role in suits if suits[role]]
     return sorted(suitable, key=lambda solver: same_engine(solver, parts.search.finder))
 
 

@@ -43,7 +43,7 @@ class Gains:
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class GainSearch:
     """What all parts share. `floor` and `error` are by column of the game."""
 
     whole: Responses
@@ -84,7 +84,7 @@ class Search:
 class Parts:
     """Some parts, by their `numbers` in the whole, as a program of their `own`."""
 
-    search: Search
+    search: GainSearch
     numbers: Ints
     own: Responses
 
@@ -156,14 +156,6 @@ class Parts:
         floor[program.integer] = 0.0
         missed = ~(_excess(program, y) <= tolerance * program.constraints.magnitude(y, floor))
         return group_sums(self.own.row_part, missed, self.own.count) == 0
-
-    def holding_integers(self, y: Floats) -> Program:
-        """The continuous program that is left with the integers as in y, which is its start."""
-        program, whole = self.program, self.program.integer
-        lower, upper = program.lower.copy(), program.upper.copy()
-        lower[whole] = upper[whole] = np.round(y[whole])
-        start = np.clip(y, lower, upper)
-        return replace(program, lower=lower, upper=upper, start=start, integer=whole[:0])
 
 
 def _excess(program: Program, y: Floats) -> Floats:

@@ -9,13 +9,14 @@ from eqlib.forms.responses import Responses
 from eqlib.game.game import Game
 from eqlib.game.sizes import small_amounts
 from eqlib.verify.convex import bound_together, settle_convex, try_witness
-from eqlib.verify.findings import Gains, Parts, Search
-from eqlib.verify.nonconvex import ProofEffort, is_refuted, settle_nonconvex
+from eqlib.verify.findings import Gains, GainSearch, Parts
+from eqlib.verify.nonconvex import is_refuted, settle_nonconvex
 from eqsolvers.algebra.arrays import Floats, Ints, group_sums
 from eqsolvers.algebra.curvature import convex_rows
 from eqsolvers.algebra.problems import Deadline, Proof
 from eqsolvers.analysis.rays import ray_through
 from eqsolvers.backends.programs import default_solver
+from eqsolvers.search.budget import Budget
 
 # A part with more columns than this is solved alone; smaller ones share solver calls.
 _BATCH_COLUMNS = 20_000
@@ -41,11 +42,11 @@ def find_gains(
     error, found = errors(x, floor, tolerance, exact), Gains.none(responses)
     witness = None if duals is None else np.nan_to_num(game.constraints.sense * duals)
     with np.errstate(all="ignore"):
-        _run(Search(responses, tolerance, floor, error, finder, deadline, found), witness)
+        _run(GainSearch(responses, tolerance, floor, error, finder, deadline, found), witness)
     return found
 
 
-def _run(search: Search, witness: Floats | None) -> None:
+def _run(search: GainSearch, witness: Floats | None) -> None:
     responses, program, found = search.whole, search.whole.program, search.found
     everything = search.within(np.arange(responses.count))
     convex_cost, _ = convex_rows(program.objective, program.lower, program.upper)
@@ -70,7 +71,7 @@ def _run(search: Search, witness: Floats | None) -> None:
     ranked = np.argsort(-found.gain * found.gaining, kind="stable")
     worst = np.zeros(responses.count, dtype=bool)
     worst[ranked[:_MOST_EXACT_MOVES]] = True
-    proofs = ProofEffort(search.deadline)
+    proofs = Budget(search.deadline)
     for number in ranked[np.where(found.gaining, worst, found.proof == Proof.NONE)[ranked]]:
         if search.deadline.passed:
             break
@@ -96,7 +97,7 @@ def _lacks_slopes(part: Parts) -> bool:
 def _pursue(part: Parts) -> None:
     """Follow a gain beyond the box, to report its true size."""
     search, found = part.search, part.search.found
-    rest = part.holding_integers(found.moves[part.places])
+    rest = part.program.with_integers_fixed(found.moves[part.places])
     whole = replace(part.program, start=rest.start)
     ray = ray_through(whole, part.program.start, rest.start, search.deadline)
     # Along a ray that errors in the prices explain, the gain is no more real for being endless.

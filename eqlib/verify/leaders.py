@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eqlib import stats
 from eqlib.bilevel.options import LeaderOptions
-from eqlib.bilevel.plan import best_response
+from eqlib.bilevel.pipeline import best_response
 from eqlib.bilevel.response import Response
+from eqlib.caveats import Caveat
 from eqlib.forms.allowance import Allowance
 from eqlib.forms.kkt import KKT, derive_kkt
 from eqlib.forms.responses import best_responses
@@ -34,6 +36,7 @@ class _LeadersCertificate(Certificate):
         return f"Certified ({self.scope}): {self._verdict}" if self.ok else super().__str__()
 
 
+@stats.stage("certificate")
 def certify_point(
     game: Game,
     x: Floats,
@@ -56,7 +59,7 @@ def certify_point(
         if gain_counts(game, leader, x, found, tolerance) and not _is_followed(
             game, found, settings
         ):
-            caveat = "a follower is not at its best where the conditions promise a gain"
+            caveat = Caveat.FOLLOWER_NOT_OPTIMAL
             found = replace(found, x=None, cost=np.inf, proof=Proof.NONE, caveat=caveat)
         responses[leader] = found
     return with_leaders(game, x, followers, responses)
@@ -77,14 +80,14 @@ def leader_response(
         check = certify_followers(game, point, tolerance=settings.tolerance, deadline=deadline)
         # An infinite slope also defeats the followers' proof. Then it is enough that none gains.
         priced = (rows.dual_column >= 0).any() or (rows.owner == SHARED).any()
-        unrefuted = check._feasible and not (check.better_moves or priced or deadline.passed)
+        unrefuted = check.feasible and not (check.better_moves or priced or deadline.passed)
         return check.ok or unrefuted
 
     found = best_response(kkt, leader, x, settings, options, is_followed)
     if found.interrupted and not keep_interrupted:
         raise KeyboardInterrupt
     if found.ray is not None and found.x is not None and not is_followed(found.x):
-        caveat = "for one that the followers' own check then rejected"
+        caveat = Caveat.FOLLOWER_NOT_OPTIMAL
         nothing = replace(found, x=None, duals=None, ray=None, cost=math.inf)
         return replace(nothing, stop=Stop.FAILED, proof=Proof.NONE, caveat=caveat)
     return found
@@ -106,9 +109,13 @@ def with_leaders(
     game: Game, x: Floats, followers: Certificate, responses: Mapping[int, Response]
 ) -> Certificate:
     """The followers' certificate at x, completed by each leader's best response to x."""
-    costs, faults, moved = game.agents.costs(x), list(followers.faults), followers._moved.copy()
+    costs, faults, moved = (
+        game.agents.costs(x),
+        list(followers.faults),
+        followers.after_moves.copy(),
+    )
     gains, moves = ByName(followers.gains), ByName(followers.better_moves)
-    unbounded, scope, verdicts = list(followers._unbounded), followers.scope, []
+    unbounded, scope, verdicts = list(followers.unbounded), followers.scope, []
     caveats = []
     for leader, found in responses.items():
         name, endless = game.agents.names[leader], found.stop is Stop.UNBOUNDED
@@ -154,7 +161,7 @@ def with_leaders(
         moves,
         followers.tolerance,
         tuple(sorted({*followers.solvers, *(found.solver for found in responses.values())})),
-        followers._feasible,
+        followers.feasible,
         tuple(unbounded),
         moved,
         " ".join([verdict, *followers.caveats]),

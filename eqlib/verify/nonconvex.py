@@ -1,23 +1,28 @@
 """Settles a part that is not convex: local searches, then branch and bound."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from eqlib.forms.allowance import curvatures
-from eqlib.verify.convex import LOCAL, is_stationary
+from eqlib.verify.convex import is_stationary
 from eqlib.verify.duality import BOX, boxed
-from eqlib.verify.findings import Parts
+from eqlib.verify.findings import ACCURATE, Parts
 from eqsolvers.algebra.arrays import Floats, Ints, entry_rows, finite_or, group_maxima
 from eqsolvers.algebra.problems import Deadline, Program, Proof, Solution, Stop
 from eqsolvers.analysis.ranges import endless_columns
-from eqsolvers.backends import Controls, Feature
-from eqsolvers.backends.programs import default_solver, same_engine, solver_with
-from eqsolvers.branching.switches import solve_lazily
+from eqsolvers.backends import Controls, Feature, Role
+from eqsolvers.backends.programs import same_engine, solver_with
+from eqsolvers.search.budget import Budget
+from eqsolvers.search.fixing import fix_and_resolve
+from eqsolvers.search.switches import solve_lazily
+from eqsolvers.search.tree import Node, Tree
+from eqsolvers.tolerances import LARGE_COLUMNS, MIP_FEASIBILITY
 
 # The effort spent on a global proof, before settling for a local one.
-_GLOBAL_COLUMNS, _GLOBAL_NODES, _GLOBAL_SECONDS = 3000, 500, 30.0
+_GLOBAL_NODES, _GLOBAL_SECONDS = 500, 30.0
 _SECONDS_WITHOUT_HOPE = 1.0
 _WIDE_BOX = 1e4
 _LOCAL_STARTS, _SAMPLES = 2, 100
@@ -27,32 +32,19 @@ _PLAIN_NODES = 5000
 _BIG_M = 1e5
 _MOST_BRANCHES = 200
 _STEEPEST = 1e10
-_GLOBAL, _MILP = solver_with(Feature.GLOBAL), solver_with(Feature.LINEAR | Feature.INTEGER)
+_OUT_OF_TIME = "the time for branch and bound ran out"
 
 
-class ProofEffort:
-    """The time for branch and bound on all the continuous parts together.
+def settle_nonconvex(part: Parts, effort: Budget) -> None:
+    """`effort` is for branch and bound on all the continuous parts together.
 
     Once one part stays unproved the scope is local, and the others are searched only for a gain.
     """
-
-    def __init__(self, deadline: Deadline) -> None:
-        self._deadline, self._seconds = deadline, _GLOBAL_SECONDS
-
-    def next_deadline(self) -> Deadline:
-        self._deadline, self._seconds = self._deadline.within(self._seconds), np.inf
-        return self._deadline
-
-    def give_up(self) -> None:
-        self._deadline = self._deadline.within(_SECONDS_WITHOUT_HOPE)
-
-
-def settle_nonconvex(part: Parts, effort: ProofEffort) -> None:
     program, search = part.program, part.search
     if program.is_continuous:
         if _search_locally(part):
             part.conclude(Proof.LOCAL, "it is not convex, and too large for branch and bound")
-        if program.width > _GLOBAL_COLUMNS or is_refuted(part):
+        if program.width > LARGE_COLUMNS or is_refuted(part):
             return
     else:
         _polish(part, program.start)
@@ -61,15 +53,17 @@ def settle_nonconvex(part: Parts, effort: ProofEffort) -> None:
     if endless:
         _look_far(part, bent)
         program = boxed(program, _WIDE_BOX * part.sizes, only_infinite=True)
-    deadline = effort.next_deadline() if program.is_continuous else search.deadline
-    doubt = "the time for branch and bound ran out"
+    deadline = effort.shorten(_GLOBAL_SECONDS) if program.is_continuous else search.deadline
     # A small part costs little, and may yet hide a gain from the local searches.
     if program.width <= _SMALL_PART and program.is_continuous and deadline.passed:
         deadline = search.deadline.within(_SECONDS_WITHOUT_HOPE / 10)
+    doubt = _OUT_OF_TIME
     if not deadline.passed:
-        doubt = _Tree(part, deadline).doubt(program)
+        tree = _GainTree(part, program)
+        tree.advance(math.inf, 0.0, deadline)
+        doubt = tree.doubt or (_OUT_OF_TIME if tree.open and not part.gaining else "")
     if doubt or endless:
-        effort.give_up()
+        effort.shorten(_SECONDS_WITHOUT_HOPE)
     if not doubt and not endless:
         part.conclude(Proof.GLOBAL)
     elif not doubt:
@@ -95,7 +89,7 @@ def _nonconvex_columns(program: Program) -> Ints:
 
 
 def _descend(part: Parts, program: Program) -> Solution:
-    solution = part.search.solve(program, LOCAL, rescale=True)
+    solution = part.search.solve(program, solver_with(Role.NLP), rescale=True)
     part.offer(solution.x, solution.duals if solution.converged else None)
     return solution
 
@@ -110,11 +104,15 @@ def _search_locally(part: Parts) -> bool:
         box = boxed(program, BOX * part.sizes, only_infinite=True)
         samples = random.uniform(box.lower, box.upper, (_SAMPLES, box.width))
         _descend_from_best(part, box, [box.lower, box.upper, *samples])
-    for _ in range(_LOCAL_STARTS if program.width <= _GLOBAL_COLUMNS else 1):
+    for _ in range(_LOCAL_STARTS if program.width <= LARGE_COLUMNS else 1):
         if is_refuted(part):
             return False
         _descend(part, replace(wide, start=random.uniform(near.lower, near.upper)))
-    if first.converged and first.x is not None and not same_engine(LOCAL, part.search.finder):
+    if (
+        first.converged
+        and first.x is not None
+        and not same_engine(first.solver, part.search.finder)
+    ):
         allowed = part.allowance.allowed(first.x) + part.surroundings.resolution
         if abs(part.allowance.gain(first.x)) <= allowed:
             return True
@@ -145,14 +143,9 @@ def _look_far(part: Parts, columns: Ints) -> None:
 
 
 def _polish(part: Parts, y: Floats) -> None:
-    """Branch and bound keeps rows only roughly: solve for the continuous variables again."""
-    rest = part.holding_integers(y)
-    free = np.flatnonzero(rest.lower < rest.upper)
-    smaller, y = rest.restricted(free, rest.start), rest.start.copy()
-    solution = part.search.solve(smaller, default_solver(smaller), rescale=True)
-    if solution.converged and solution.x is not None:
-        y[free] = solution.x
-    part.offer(y)
+    solution = fix_and_resolve(part.program, y, part.search.deadline, ACCURATE)
+    part.search.found.solvers.add(solution.solver)
+    part.offer(y if solution.x is None else solution.x)
 
 
 def _whole_steps(program: Program, error: Floats) -> Floats:
@@ -166,16 +159,18 @@ def _whole_steps(program: Program, error: Floats) -> Floats:
     return steps
 
 
-class _Tree:
+class _GainTree(Tree[Program]):
     """Asks a solver for any point that gains more than the part's resolution.
 
     It works in the move from the point, so that no large value cancels, and in units in which the
-    solver's absolute tolerances are well below the gain sought.
+    solver's absolute tolerances are well below the gain sought. The solver runs each node's own
+    tree. Nodes are divided here only where it would take a small fraction of an integer for zero.
+    `doubt` says why it is not proved that nothing gains, and is empty if something does.
     """
 
-    def __init__(self, part: Parts, deadline: Deadline) -> None:
-        program, around = part.program, part.surroundings
-        self.part, self.deadline, self.branches = part, deadline, 0
+    def __init__(self, part: Parts, root: Program) -> None:
+        super().__init__(root)
+        program, around, self.part, self.doubt = part.program, part.surroundings, part, ""
         # A coefficient in which the rivals' values cancel up to rounding suggests no unit.
         error = part.allowance.error
         units = np.where(around.units > error, around.units, part.sizes)
@@ -195,39 +190,38 @@ class _Tree:
         self.sought = self.limit / 100 if program.width <= _SMALL_PART else self.limit
         self.weight = 1e-4 / self.limit if program.width <= _SMALL_PART else 1e-5 / self.limit
 
-    def doubt(self, program: Program) -> str:
-        """Why it is not proved that nothing gains; empty if it is, or if something does."""
-        part, moves = self.part, self._as_moves(program)
-        self.branches += 1
-        if len(switches := self._big_switches(moves)) and self.branches < _MOST_BRANCHES:
-            return self._split(program, switches[0], np.floor(program.start[switches[0]]))
-        solution = self._search(moves, _GLOBAL)
+    def expand(self, node: Node[Program], gap: float, deadline: Deadline) -> list[Node[Program]]:
+        part, program, self.nodes = self.part, node.region, self.nodes + 1
+        moves, may_divide = self._as_moves(program), self.nodes < _MOST_BRANCHES
+        if len(switches := self._big_switches(moves)) and may_divide:
+            return self._divided(program, switches[0], program.start[switches[0]])
+        solution, limit = self._search(moves, Role.MINLP, deadline), self.limit
         if program.is_linear and program.width <= _SMALL_PART:
-            self._search(moves, _MILP)
-        limit = self.limit
+            self._search(moves, Role.MIP, deadline)
         if solution.x is not None:
             y = self.origin + self.units * solution.x
             limit = max(limit, self.limit + float(part.allowance.allowed(y)[0]))
-        if part.gaining:
-            return ""
-        if len(switches):
-            return "a large coefficient on an integer variable defeats the solvers' tolerances"
-        if solution.stop is Stop.INFEASIBLE or -solution.bound / self.weight <= limit:
-            return ""
-        if solution.converged and solution.x is not None and self.branches < _MOST_BRANCHES:
+        proved = solution.stop is Stop.INFEASIBLE or -solution.bound / self.weight <= limit
+        if part.gaining or (proved and not len(switches)):
+            return []
+        if solution.converged and solution.x is not None and may_divide:
             fractions = abs(y - np.round(y))[program.integer]
             if fractions.any():
                 column = program.integer[fractions.argmax()]
-                return self._split(program, column, np.floor(y[column]))
-        return f"branch and bound did not close its gap ({solution.message or solution.stop})"
+                return self._divided(program, column, y[column])
+        self.doubt = (
+            "a large coefficient on an integer variable defeats the solvers' tolerances"
+            if len(switches)
+            else f"branch and bound did not close its gap ({solution.message or solution.stop})"
+        )
+        return []
 
-    def _split(self, program: Program, column: int, value: float) -> str:
-        """Branch exactly, by bounds, where a solver would take a small fraction for zero."""
-        value = np.clip(value, np.ceil(program.lower[column]), np.ceil(program.upper[column]) - 1)
+    def _divided(self, program: Program, column: int, value: float) -> list[Node[Program]]:
         lower, upper = program.lower.copy(), program.upper.copy()
+        value = np.clip(np.floor(value), np.ceil(lower[column]), np.ceil(upper[column]) - 1)
         upper[column], lower[column] = value, value + 1
-        below = self.doubt(replace(program, upper=upper))
-        return self.doubt(replace(program, lower=lower)) or below
+        halves = replace(program, lower=lower), replace(program, upper=upper)
+        return [self.node(-math.inf, half) for half in halves]
 
     def _as_moves(self, program: Program) -> Program:
         """A column that its bounds fix leaves every row, and takes its large coefficient along."""
@@ -267,9 +261,9 @@ class _Tree:
         rest = group_maxima(rows, np.where(integer, 0.0, sizes * usual), matrix.shape[0])[rows]
         return np.unique(matrix.indices[integer & (rest > 0) & (sizes > _BIG_M * rest)])
 
-    def _search(self, moves: Program, solver: str) -> Solution:
-        search, gain = self.part.search, self.sought * self.weight
-        controls = Controls(feasibility=1e-7, cutoff=-gain / 2, absolute_gap=gain / 4)
+    def _search(self, moves: Program, role: Feature, deadline: Deadline) -> Solution:
+        search, gain, solver = self.part.search, self.sought * self.weight, solver_with(role)
+        controls = Controls(feasibility=MIP_FEASIBILITY, cutoff=-gain / 2, absolute_gap=gain / 4)
         if moves.is_continuous:
             controls = replace(controls, nodes=_GLOBAL_NODES)
 
@@ -277,10 +271,10 @@ class _Tree:
             if program.is_linear:
                 # A proof under a cutoff needs no heuristics, so a MILP first gets a plain search.
                 plain = replace(controls, search="plain", nodes=_PLAIN_NODES)
-                found = search.solve(program, solver, plain, deadline=self.deadline)
-                if found.stop is not Stop.LIMIT or solver != _GLOBAL:
+                found = search.solve(program, solver, plain, deadline=deadline)
+                if found.stop is not Stop.LIMIT or role != Role.MINLP:
                     return found
-            return search.solve(program, solver, controls, deadline=self.deadline)
+            return search.solve(program, solver, controls, deadline=deadline)
 
         large = moves.is_linear and moves.width > _SMALL_PART
         solution = solve_lazily(moves, solve) if large else solve(moves)

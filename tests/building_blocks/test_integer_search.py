@@ -13,8 +13,8 @@ from eqmodels.devices.storage import Store, add_store
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import NEVER, Deadline, Program, Stop
 from eqsolvers.backends.programs import solve_program
-from eqsolvers.branching import few_integers
-from eqsolvers.branching.switches import solve_lazily
+from eqsolvers.search import few_integers
+from eqsolvers.search.switches import solve_lazily
 
 
 def program_of(cost, rows, low, high, lower, upper, integer):
@@ -116,6 +116,6 @@ def test_plain_branching_claims_nothing_that_it_has_not_proved(monkeypatch):
     assert late is None or late.stop is Stop.LIMIT
     closed = replace(program, upper=np.where(program.upper == 2, 0.0, 1.0))
     assert few_integers.branch_plainly(closed, NEVER) is None
-    monkeypatch.setattr(few_integers, "_FIRST_REVIEW", 8)
-    monkeypatch.setattr(few_integers, "_PROGRESS", 1e-9)
+    monkeypatch.setattr(few_integers, "_FIRST_REVIEW", 4)
+    monkeypatch.setattr(few_integers, "_SHRINK", 1e-9)
     assert few_integers.branch_plainly(program, NEVER) is None

@@ -1,6 +1,5 @@
 """A reformulation from outside the package: each pair's product is at most zero."""
 
-from eqlib.bilevel.problem import with_rows
 from eqlib.bilevel.reformulations import Reformulation
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.backends import Feature
@@ -8,7 +7,7 @@ from eqsolvers.backends import Feature
 
 def build(pairs, _):
     slacks = Expressions.variables(pairs.slack, pairs.program.width)
-    return with_rows(pairs.program, slacks.times_variables(pairs.multiplier), upper=0.0), ""
+    return pairs.program.subject_to(slacks.times_variables(pairs.multiplier), upper=0.0), None
 
 
 REFORMULATION = Reformulation("products", build, Feature.GLOBAL)

@@ -1,4 +1,4 @@
-"""The default plan for one leader: it ends, it keeps its best point, and its bound holds."""
+"""The default route for one leader: it ends, it keeps its best point, and its bound holds."""
 
 import math
 from itertools import product
@@ -9,8 +9,11 @@ import pytest
 from scipy.optimize import linprog
 
 import eqlib as eq
-from eqlib.bilevel import global_search, lifting, plan, stopping, tree_search
-from eqsolvers.algebra.problems import NEVER, Deadline, Stop
+from eqlib.bilevel import pipeline
+from eqlib.bilevel.bounds import rlt, solver_tree
+from eqlib.bilevel.incumbent import Incumbent
+from eqsolvers.algebra.problems import NEVER, Deadline
+from eqsolvers.search import budget
 from textbook_games import quartic, risk_budget, stackelberg
 
 
@@ -108,9 +111,9 @@ def optimum():
 
 @pytest.fixture
 def few_nodes(monkeypatch, optimum):
-    monkeypatch.setattr(stopping, "_WORK", 0)
-    monkeypatch.setattr(stopping, "_FEWEST_NODES", 1)
-    monkeypatch.setattr(stopping, "_MOST_DOUBLINGS", -1)
+    monkeypatch.setattr(budget, "_WORK", 0)
+    monkeypatch.setattr(budget, "_FEWEST_NODES", 1)
+    monkeypatch.setattr(budget, "_MOST_DOUBLINGS", -1)
 
 
 def test_a_stalled_search_ends_with_a_point_and_a_bound(few_nodes, optimum):
@@ -128,7 +131,7 @@ def test_ctrl_c_returns_the_best_point(monkeypatch, few_nodes, optimum):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tree_search.TreeSearch, "run", interrupt)
+    monkeypatch.setattr(pipeline, "branch_and_bound", interrupt)
     m = tied_hours()
     result = eq.solve(m)
     assert result.status == "limit"
@@ -139,15 +142,15 @@ def root_bounds(monkeypatch, m, deadline=NEVER):
     """The firm's profit is at most these: without the pairs, and with products of conditions."""
     bounds = []
 
-    def measure(state, _):
+    def measure(state):
         route, program = state.route, state.route.compact.problem.program
         convex = route.compact.relaxation.solve(program.lower, program.upper, NEVER).bound
-        lifted = lifting.lifted_bound(route.pairs, deadline)
+        lifted = rlt.lifted_bound(route.pairs, deadline)
         bounds.extend([-convex / route.units.cost, -lifted / route.units.cost])
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "_by_own_trees", measure)
+        patch.setattr(pipeline, "_run_stages", measure)
         eq.solve(m)
     return bounds
 
@@ -163,14 +166,14 @@ def test_products_of_conditions_never_cut_off_the_optimum(monkeypatch, seed, own
 
 def test_products_of_conditions_give_way_to_time_and_size(monkeypatch):
     assert root_bounds(monkeypatch, tied_hours(), Deadline.after(0))[1] == math.inf
-    monkeypatch.setattr(lifting, "_MOST_WORK", 10)
+    monkeypatch.setattr(rlt, "_MOST_WORK", 10)
     assert root_bounds(monkeypatch, tied_hours())[1] == math.inf
 
 
 def test_a_large_tree_gets_the_bound_from_products(monkeypatch, few_nodes, optimum):
     convex, lifted = root_bounds(monkeypatch, tied_hours())
     assert lifted < convex - 1
-    monkeypatch.setattr(plan, "_LARGE", 0)
+    monkeypatch.setattr(Incumbent, "has_large_tree", True)
     assert optimum - 1e-5 <= eq.solve(tied_hours()).bound <= lifted + 1e-5
 
 
@@ -191,8 +194,8 @@ def test_curves_without_a_trusted_bound_give_way_to_the_trees(monkeypatch):
     m.fringe.cost = pyo.Objective(expr=sum((cost - price) * made[cost] for cost in made))
     m.power.clears(supply=sold + sum(made.values()), demand=21)
     assert eq.solve(m).reformulation == "curves"
-    monkeypatch.setattr(global_search, "_beyond_trust", lambda _: "it is in doubt")
-    monkeypatch.setattr(plan, "_cross_examine", lambda *_: None)
+    monkeypatch.setattr(solver_tree, "_beyond_trust", lambda _: eq.Caveat.WIDE_RANGE)
+    monkeypatch.setattr(solver_tree, "_check_verdict", lambda *_: None)
     result = eq.solve(m)
     assert (result.reformulation, result.certificate.scope) == ("sos1", "global")
     assert result.objective(m.firm) == pytest.approx(11 * 11)
@@ -200,7 +203,7 @@ def test_curves_without_a_trusted_bound_give_way_to_the_trees(monkeypatch):
 
 def test_a_tie_that_a_small_move_breaks_is_no_local_optimum(monkeypatch):
     """At equal prices the seller may get all 50. Above its rival's it still sells 40 - p."""
-    monkeypatch.setattr("eqlib.bilevel.plan._automatic", lambda state, _: _from_the_start(state))
+    monkeypatch.setattr(pipeline, "_run_stages", _from_the_start)
     m = pyo.ConcreteModel()
     m.seller, m.buyer = eq.Leader(), eq.Agent()
     p = m.seller.p = pyo.Var(bounds=(0, 90), initialize=0)
@@ -214,4 +217,3 @@ def test_a_tie_that_a_small_move_breaks_is_no_local_optimum(monkeypatch):
 def _from_the_start(state):
     """All that a very short time limit leaves before the local proof."""
     state.follow(state.mpec.program.start)
-    return Stop.CONVERGED

@@ -5,31 +5,37 @@ from dataclasses import replace
 import numpy as np
 
 from eqlib.bilevel.pairs import Pairs
-from eqlib.bilevel.problem import with_columns, with_rows
 from eqlib.bilevel.reformulations.record import Context, Reformulation
+from eqlib.caveats import Caveat
 from eqsolvers.algebra.arrays import Floats, finite_or
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program
 from eqsolvers.analysis.propagation import interval, largest_values, propagated
-from eqsolvers.backends import Feature
+from eqsolvers.backends import Role
 
 _GUESS_OVER_DATA = 100.0
 _MOST_BOUNDING_LPS = 400
 
 
-def as_big_m(pairs: Pairs, given: Floats | None, deadline: Deadline) -> tuple[Program, int]:
-    """The program, and how many of its limits are not proved: those are `given`, or guessed."""
+def _build(pairs: Pairs, context: Context) -> tuple[Program, Caveat | None]:
+    """Where no limit is proved, it is the user's, or a guess."""
     program, sides = pairs.program, np.r_[pairs.slack, pairs.multiplier]
-    proved = _proved_limits(pairs, deadline)[sides]
+    proved, columns = (
+        _proved_limits(pairs, context.deadline)[sides],
+        pairs.mpec.paired[pairs.source],
+    )
+    unit, common = context.units.columns[columns], context.units.common[columns]
+    given = None if context.big_m is None else context.big_m * np.r_[1 / unit, unit * common]
     limits = finite_or(proved, _guess(program) if given is None else given)
     upper = program.upper.copy()
     upper[sides] = limits
     is_slack = program.start[pairs.slack] > program.start[pairs.multiplier]
-    program, switch = with_columns(replace(program, upper=upper), 0, 1, is_slack, integer=True)
+    program, switch = replace(program, upper=upper).with_columns(0, 1, is_slack, integer=True)
     on = Expressions.variables(switch, program.width)
     allowed = Expressions.stack([on, (-on).shifted(1.0)]).scaled(limits)
     rows = Expressions.variables(sides, program.width) - allowed
-    return with_rows(program, rows, upper=0.0), int(np.isinf(proved).sum())
+    caveat = Caveat.GUESSED_M if given is None else Caveat.GIVEN_M
+    return program.subject_to(rows, upper=0.0), caveat if np.isinf(proved).any() else None
 
 
 def _proved_limits(pairs: Pairs, deadline: Deadline) -> Floats:
@@ -61,15 +67,6 @@ def _guess(program: Program) -> float:
     return _GUESS_OVER_DATA * float(abs(finite_or(data)).max(initial=1.0))
 
 
-def _build(pairs: Pairs, context: Context) -> tuple[Program, str]:
-    given, columns = context.big_m, pairs.mpec.paired[pairs.source]
-    unit, common = context.units.columns[columns], context.units.common[columns]
-    limits = None if given is None else given * np.r_[1 / unit, unit * common]
-    program, unproved = as_big_m(pairs, limits, context.deadline)
-    origin = "guessed" if given is None else "given"
-    return program, f"M is {origin}, not proved, in {unproved} places" if unproved else ""
-
-
 REFORMULATION = Reformulation(
-    "big-m", _build, Feature.INTEGER, options=("bits", "big_m"), bounds_multipliers=True
+    "big-m", _build, Role.MIP, options=("bits", "big_m"), bounds_multipliers=True
 )

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from eqlib.bilevel.pairs import Pairs
-from eqlib.bilevel.units import Units
+from eqlib.bilevel.presolve.units import Units
+from eqlib.caveats import Caveat
 from eqsolvers.algebra.problems import Deadline, Program, Proof
 from eqsolvers.backends import Feature
 
@@ -25,11 +26,11 @@ class Reformulation:
 
     `refusal` gives the reason why it does not accept a problem, or "". It `needs` these features
     of a solver, and takes these `options` of method='mpec'. `on_curves` has blocks of followers
-    replaced by their curves first. If it `bounds_multipliers`, its search cannot run away.
+    replaced by their curves first. If it `bounds_multipliers`, its search cannot diverge.
     """
 
     name: str
-    build: Callable[[Pairs, Context], tuple[Program, str]]
+    build: Callable[[Pairs, Context], tuple[Program, Caveat | None]]
     needs: Feature
     proves: Proof = Proof.GLOBAL
     refusal: Callable[[Pairs], str] = lambda _: ""

@@ -1,18 +1,18 @@
 """Each pair relaxed to slack * multiplier <= relaxation: a smooth problem for a local solver."""
 
 from eqlib.bilevel.pairs import Pairs
-from eqlib.bilevel.problem import with_rows
 from eqlib.bilevel.reformulations.record import Context, Reformulation
+from eqlib.caveats import Caveat
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Program, Proof
-from eqsolvers.backends import Feature
+from eqsolvers.backends import Role
 
 
-def _build(pairs: Pairs, context: Context) -> tuple[Program, str]:
+def _build(pairs: Pairs, context: Context) -> tuple[Program, Caveat]:
     slacks = Expressions.variables(pairs.slack, pairs.program.width)
     products = slacks.times_variables(pairs.multiplier)
-    program = with_rows(pairs.program, products, upper=context.relaxation)
-    return program, "the relaxation is a local method"
+    program = pairs.program.subject_to(products, upper=context.relaxation)
+    return program, Caveat.LOCAL_METHOD
 
 
 def _refusal(pairs: Pairs) -> str:
@@ -21,6 +21,4 @@ def _refusal(pairs: Pairs) -> str:
     return ""
 
 
-REFORMULATION = Reformulation(
-    "scholtes", _build, Feature.NONLINEAR | Feature.INTERIOR, Proof.LOCAL, _refusal, options=()
-)
+REFORMULATION = Reformulation("scholtes", _build, Role.NLP, Proof.LOCAL, _refusal, options=())

@@ -14,4 +14,4 @@ def as_sos1(pairs: Pairs) -> Program:
     return replace(pairs.program, sos1=tuple(np.column_stack([pairs.slack, pairs.multiplier])))
 
 
-REFORMULATION = Reformulation("sos1", lambda pairs, _: (as_sos1(pairs), ""), Feature.SOS1)
+REFORMULATION = Reformulation("sos1", lambda pairs, _: (as_sos1(pairs), None), Feature.SOS1)

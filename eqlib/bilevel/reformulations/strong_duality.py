@@ -6,12 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from eqlib.bilevel.pairs import Pairs
-from eqlib.bilevel.problem import with_rows
 from eqlib.bilevel.reformulations.record import Reformulation
 from eqsolvers.algebra.arrays import linked_columns
 from eqsolvers.algebra.problems import Program
 from eqsolvers.analysis.propagation import propagated
-from eqsolvers.backends import Feature
+from eqsolvers.backends import Role
 
 
 def as_strong_duality(pairs: Pairs) -> Program:
@@ -28,7 +27,7 @@ def as_strong_duality(pairs: Pairs) -> Program:
     endless = np.isinf(upper - lower)
     loose = terms.rows[(terms.left != terms.right) & (endless[terms.left] | endless[terms.right])]
     kept = np.column_stack([pairs.slack, pairs.multiplier])[np.isin(block[pairs.source], loose)]
-    program = with_rows(pairs.program, gaps.take(np.unique(block[pairs.source])), upper=0.0)
+    program = pairs.program.subject_to(gaps.take(np.unique(block[pairs.source])), upper=0.0)
     return replace(program, sos1=tuple(kept))
 
 
@@ -45,7 +44,7 @@ def _refusal(pairs: Pairs) -> str:
 
 REFORMULATION = Reformulation(
     "strong-duality",
-    lambda pairs, _: (as_strong_duality(pairs), ""),
-    Feature.SOS1 | Feature.GLOBAL,
+    lambda pairs, _: (as_strong_duality(pairs), None),
+    Role.MINLP,
     refusal=_refusal,
 )

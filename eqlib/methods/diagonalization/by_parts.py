@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eqlib import progress
+from eqlib import progress, stats
 from eqlib.game.game import Game, Variables
 from eqlib.game.names import ByName, Names
 from eqlib.game.parts import Part, independent_parts
@@ -48,6 +48,7 @@ class PartResult:
     gain_shares: Mapping[Any, float] = field(default_factory=dict, repr=False)
 
 
+@stats.stage("best_responses")
 def solve_by_parts(
     game: Game, settings: Settings, solve: Solver, executor: Where, gap: float
 ) -> Outcome:
@@ -103,7 +104,7 @@ def _exists(outcome: Outcome) -> bool | None:
 
 def _gain_shares(game: Game, outcome: Outcome) -> Mapping[Any, float]:
     """Each agent's gain as a share of its objective. Empty unless the point keeps every row."""
-    if outcome.certificate is None or outcome.x is None or not outcome.certificate._feasible:
+    if outcome.certificate is None or outcome.x is None or not outcome.certificate.feasible:
         return ByName()
     return gain_shares(game, outcome.x, outcome.certificate.gains)
 

@@ -95,5 +95,5 @@ def _summed(game: Game, certificates: list[Certificate]) -> Certificate:
         moves,
         certificates[0].tolerance,
         tuple(sorted({solver for one in certificates for solver in one.solvers})),
-        all(one._feasible for one in certificates),
+        all(one.feasible for one in certificates),
     )

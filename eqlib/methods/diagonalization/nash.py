@@ -70,7 +70,7 @@ class NashPlayers(Players):
         certificate, name = self.certify(state.x), game.agents.names[agent]
         if name not in certificate.better_moves or not move.gain < certificate.gains[name] < np.inf:
             return move
-        x = np.where(game.variables.owner == agent, certificate._moved, state.x)
+        x = np.where(game.variables.owner == agent, certificate.after_moves, state.x)
         return BestMove(replace(state, x=x), certificate.gains[name], True, move.allowed)
 
     def _judged(self, agent: int, x: Floats, y: Floats) -> tuple[float, float]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from eqlib import progress
 from eqlib.bilevel.options import LeaderOptions
+from eqlib.bilevel.parametric.regions.markets import linear_markets
+from eqlib.bilevel.parametric.regions.table import Regions, as_regions
+from eqlib.bilevel.parametric.regions.vertices import Vertices
 from eqlib.bilevel.reformulations import strong_duality
-from eqlib.bilevel.regions.markets import linear_markets
-from eqlib.bilevel.regions.table import Regions, as_regions
-from eqlib.bilevel.regions.vertices import Vertices
 from eqlib.bilevel.response import Response
 from eqlib.forms.allowance import slopes_at
 from eqlib.game.game import Game
@@ -87,7 +87,7 @@ class PriceSetters(Leaders):
         return Response(
             Stop.CONVERGED,
             "regions",
-            "the leaders set only prices in linear markets",
+            "The leaders set only prices in linear markets.",
             self.solver,
             state.x,
             state.duals,

@@ -126,7 +126,11 @@ class Play:
         names, state = self.players.game.agents.names, self.state
         gainers = [agent for agent in self.rules.order if names[agent] in certificate.better_moves]
         gains = {agent: certificate.gains[names[agent]] for agent in gainers}
-        if not gains or not np.isfinite(list(gains.values())).all() or certificate._moved is None:
+        if (
+            not gains
+            or not np.isfinite(list(gains.values())).all()
+            or certificate.after_moves is None
+        ):
             return False
         agent, x = max(gains, key=gains.__getitem__), state.x.copy()
         # A leader's reply is now the thorough one, which also knows how its ties fall.
@@ -136,7 +140,7 @@ class Play:
         ):
             self._apply({agent: reply})
             return not self._has_cycled()
-        x[self.players.columns[agent]] = certificate._moved[self.players.columns[agent]]
+        x[self.players.columns[agent]] = certificate.after_moves[self.players.columns[agent]]
         self._become(self.players.settle(replace(state, x=x)))
         self._moves.append(Move(agent, state, self.state))
         self._record(agent, "moves", gains[agent])

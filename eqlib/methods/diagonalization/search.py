@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqlib import progress
-from eqlib.bilevel.irregular import irregular_points
+from eqlib.bilevel.bounds.irregular import irregular_points
 from eqlib.methods.diagonalization.players import Players, State
 from eqlib.methods.joint.deviations import deviation
 from eqlib.methods.joint.master import Master

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from eqlib.bilevel.problem import with_columns, with_rows
 from eqlib.forms.kkt import KKT
 from eqlib.game.game import PRICE
 from eqlib.game.sizes import small_amounts
@@ -90,11 +89,11 @@ class Support:
             finite_or(kkt.mcp.upper[columns], z[columns] + reach),
             z[columns],
         ).with_rows(live)
-        program, away = with_columns(program, 0.0, np.inf, np.zeros(2 * len(chosen)))
+        program, away = program.with_columns(0.0, np.inf, np.zeros(2 * len(chosen)))
         above, below = (Expressions.variables(k, program.width) for k in np.split(away, 2))
         target = anchor[columns[chosen]]
-        program = with_rows(
-            program, Expressions.variables(chosen, program.width) - above + below, target, target
+        program = program.subject_to(
+            Expressions.variables(chosen, program.width) - above + below, target, target
         )
         weights = np.zeros(program.width)
         weights[away] = 1.0

@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqlib.bilevel.regions.table import Regions, distinct_planes
-from eqlib.bilevel.regions.vertices import Vertices
+from eqlib.bilevel.parametric.regions.table import Regions, distinct_planes
+from eqlib.bilevel.parametric.regions.vertices import Vertices
 from eqsolvers.algebra.arrays import Floats, Ints
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program, Stop
 from eqsolvers.analysis.bases import UnlistedError, extremes
-from eqsolvers.backends.highs import Session
+from eqsolvers.backends.programs import open_session
 
 # As shares of the offers' range: a point this far beyond a plane is outside, and this far is on it.
 _OUTSIDE, _ROUNDING = 1e-7, 1e-11
@@ -164,7 +164,7 @@ class CellSearch:
         program = Program(
             aim, Expressions.affine(matrix), -rows[:, 0], open_ended, lower, upper, lower
         )
-        found = Session(program).solve(slope, lower, upper, self.deadline)
+        found = open_session(program).solve(slope, lower, upper, self.deadline)
         if found.converged and found.x is not None:
             point = np.r_[1.0, (found.x[: len(low)] * sizes[1:]).clip(low, high)]
             bound, rank = max(slope @ found.x * self.money, inherited), -next(self._ranks)

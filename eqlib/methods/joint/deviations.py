@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from eqlib.bilevel.problem import with_columns, with_rows
 from eqlib.forms.allowance import slopes_at
 from eqlib.game.game import SHARED
 from eqlib.methods.joint.problem import Joint
@@ -149,9 +148,9 @@ def _followed(
     )
     # Of equally good steps the shortest, so that what need not move stays.
     count = len(columns)
-    step, length = with_columns(step, 0.0, np.inf, np.zeros(count))
+    step, length = step.with_columns(0.0, np.inf, np.zeros(count))
     moves, lengths = (Expressions.variables(k, 2 * count) for k in (np.arange(count), length))
-    step = with_rows(step, Expressions.stack([lengths - moves, lengths + moves]), lower=0.0)
+    step = step.subject_to(Expressions.stack([lengths - moves, lengths + moves]), lower=0.0)
     charge = 1e-5 * abs(slopes).max(initial=1e-3)
     found = solve_program(
         replace(step, objective=step.objective + lengths.summed().scaled(charge)), None, deadline

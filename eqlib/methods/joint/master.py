@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eqlib.bilevel.problem import with_columns, with_rows
 from eqlib.bilevel.reformulations.sos1 import as_sos1
-from eqlib.bilevel.stopping import usual_nodes
 from eqlib.methods.joint.deviations import OUTSIDE, Deviation
 from eqlib.methods.joint.problem import Joint, nearest
 from eqlib.methods.joint.stationarity import with_stationarity
@@ -19,6 +17,7 @@ from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program, Solution, SolverError, Stop
 from eqsolvers.backends import Controls, Feature
 from eqsolvers.backends.programs import solve_program
+from eqsolvers.search.budget import usual_nodes
 
 # A point that no cut reaches is shut out with this much room, in fitted units.
 _SHUT_OUT = 1e-3
@@ -32,12 +31,12 @@ class Master:
 
     def __init__(self, joint: Joint, deadline: Deadline) -> None:
         self.joint, self.deadline, self.exact = joint, deadline, True
-        program, self.gain = with_columns(as_sos1(joint.pairs), 0.0, np.inf, [0.0])
-        program, self.costs = with_columns(program, -np.inf, np.inf, np.zeros(len(joint.players)))
+        program, self.gain = as_sos1(joint.pairs).with_columns(0.0, np.inf, [0.0])
+        program, self.costs = program.with_columns(-np.inf, np.inf, np.zeros(len(joint.players)))
         costs, self.total = self._columns(self.costs, program), joint.total_cost(deadline)
-        program = with_rows(program, costs - joint.program.objective, lower=0.0)
+        program = program.subject_to(costs - joint.program.objective, lower=0.0)
         if self.total.is_affine:
-            program = with_rows(program, costs.summed() - self.total, lower=0.0)
+            program = program.subject_to(costs.summed() - self.total, lower=0.0)
         self.program = program
 
     @staticmethod
@@ -59,13 +58,13 @@ class Master:
     def _either(self, rows: Expressions) -> None:
         """At least one of the rows is not negative."""
         if len(rows) == 1:
-            self.program = with_rows(self.program, rows, lower=0.0)
+            self.program = self.program.subject_to(rows, lower=0.0)
             return
         zeros = np.zeros(len(rows))
-        program, holds = with_columns(self.program, 0.0, 1.0, zeros, integer=True)
-        program, shortfall = with_columns(program, 0.0, np.inf, zeros)
-        program = with_rows(program, rows + self._columns(shortfall, program), lower=0.0)
-        program = with_rows(program, self._columns(holds, program).summed(), 1.0, 1.0)
+        program, holds = self.program.with_columns(0.0, 1.0, zeros, integer=True)
+        program, shortfall = program.with_columns(0.0, np.inf, zeros)
+        program = program.subject_to(rows + self._columns(shortfall, program), lower=0.0)
+        program = program.subject_to(self._columns(holds, program).summed(), 1.0, 1.0)
         self.program = replace(program, sos1=(*program.sos1, *np.column_stack([holds, shortfall])))
 
     def least_gain(self, gap: float, cutoff: float | None = None) -> Solution:
@@ -98,7 +97,7 @@ class Master:
             if timed and math.isinf(self.deadline.moment)
             else usual_nodes(program.width) * (4 if timed else 1)
         )
-        controls = replace(controls, feasibility=1e-7, search="lean", nodes=nodes)
+        controls = replace(controls, feasibility=1e-7, search="fast", nodes=nodes)
         try:
             found = solve_program(program, Feature.SOS1 | Feature.GLOBAL, self.deadline, controls)
         except SolverError as error:  # A function that the solver lacks.

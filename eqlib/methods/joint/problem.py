@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from eqlib.bilevel.pairs import Pairs, as_pairs
+from eqlib.bilevel.presolve.products import without_products
+from eqlib.bilevel.presolve.units import Units, in_units
 from eqlib.bilevel.problem import derive_mpec
-from eqlib.bilevel.products import without_products
-from eqlib.bilevel.units import Units, in_units
 from eqlib.errors import ModelError
 from eqlib.forms.kkt import KKT
 from eqlib.forms.planner import derive_planner

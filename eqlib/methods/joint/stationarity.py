@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from eqlib.bilevel.problem import with_columns, with_rows
 from eqlib.methods.joint.problem import Joint, nearest
 from eqsolvers.algebra.arrays import (
     Floats,
@@ -57,10 +56,10 @@ def _with_one(joint: Joint, program: Program, place: int, player: int) -> Progra
     )
     members = np.r_[pairs.slack, pairs.multiplier]
 
-    program, slack = with_columns(program, 0.0, np.inf, np.zeros(len(slacks)))
-    program = with_rows(program, slacks - Expressions.variables(slack, program.width), 0.0, 0.0)
-    program, free = with_columns(program, -np.inf, np.inf, np.zeros(len(equations)))
-    program, signed = with_columns(program, 0.0, np.inf, np.zeros(len(slacks) + len(members)))
+    program, slack = program.with_columns(0.0, np.inf, np.zeros(len(slacks)))
+    program = program.subject_to(slacks - Expressions.variables(slack, program.width), 0.0, 0.0)
+    program, free = program.with_columns(-np.inf, np.inf, np.zeros(len(equations)))
+    program, signed = program.with_columns(0.0, np.inf, np.zeros(len(slacks) + len(members)))
     width, multipliers = program.width, np.r_[free, signed]
     products = Expressions.variables(pairs.slack, width).times_variables(pairs.multiplier)
     cost = base.objective.take(np.array([place])) + products.summed().scaled(PENALTY)
@@ -70,7 +69,7 @@ def _with_one(joint: Joint, program: Program, place: int, player: int) -> Progra
         [equations, slacks, Expressions.variables(members, width)]
     ).derivatives
     gradient -= slopes.times_variables(multipliers[held]).summed(columns, width)
-    program = with_rows(program, gradient.take(np.flatnonzero(moves)), 0.0, 0.0)
+    program = program.subject_to(gradient.take(np.flatnonzero(moves)), 0.0, 0.0)
     return replace(program, sos1=(*program.sos1, *np.column_stack([np.r_[slack, members], signed])))
 
 

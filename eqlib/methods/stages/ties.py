@@ -83,7 +83,7 @@ def favoured(
             return Favoured(outcome, best.converged)
         assert outcome.certificate is not None
         moved, moves = point.copy(), outcome.certificate.better_moves
-        moved[rest.columns] = outcome.certificate._moved
+        moved[rest.columns] = outcome.certificate.after_moves
         cut(rest.agents[[name in moves for name in rest.game.agents.names]], point, moved)
     return Favoured(None, False)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum, StrEnum
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from eqsolvers.algebra.arrays import Floats, Ints, Mask
+from eqsolvers.algebra.arrays import Floats, Ints, Mask, floats
 from eqsolvers.algebra.curvature import convex_rows
 from eqsolvers.algebra.expressions import Expressions
 
@@ -68,6 +69,10 @@ class Deadline:
 
     def within(self, seconds: float) -> "Deadline":
         return Deadline(min(self.moment, time.time() + seconds), self.seconds)
+
+    def share(self, part: float) -> "Deadline":
+        """After that part of the time that remains."""
+        return self.within(part * self.remaining)
 
     def earlier(self, seconds: float, at_most: float) -> "Deadline":
         """By so many seconds, or by that share of the time limit if it is less."""
@@ -165,14 +170,43 @@ class Program:
             row_upper=self.row_upper[rows],
         )
 
-    def subject_to(self, rows: Expressions, lower: Floats, upper: Floats) -> "Program":
+    def subject_to(
+        self, rows: Expressions, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+    ) -> "Program":
         """With further constraints below the present ones."""
         return replace(
             self,
             constraints=Expressions.stack([self.constraints, rows]),
-            row_lower=np.concatenate([self.row_lower, lower]),
-            row_upper=np.concatenate([self.row_upper, upper]),
+            row_lower=np.r_[self.row_lower, np.full(len(rows), floats(lower))],
+            row_upper=np.r_[self.row_upper, np.full(len(rows), floats(upper))],
         )
+
+    def with_columns(
+        self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike, integer: bool = False
+    ) -> tuple["Program", Ints]:
+        """With one more column for each entry of `start`; and the new columns."""
+        columns = self.width + np.arange(len(floats(start)))
+        wider = replace(
+            self,
+            objective=self.objective.widened(self.width + len(columns)),
+            constraints=self.constraints.widened(self.width + len(columns)),
+            lower=np.r_[self.lower, np.full(len(columns), floats(lower))],
+            upper=np.r_[self.upper, np.full(len(columns), floats(upper))],
+            start=np.r_[self.start, floats(start)],
+            integer=np.r_[self.integer, columns] if integer else self.integer,
+        )
+        return wider, columns
+
+    def within(self, lower: Floats, upper: Floats) -> "Program":
+        """With these bounds as well as its own."""
+        return replace(self, lower=np.fmax(self.lower, lower), upper=np.fmin(self.upper, upper))
+
+    def with_integers_fixed(self, x: Floats) -> "Program":
+        """The continuous program that is left with the integers as in x, which is its start."""
+        lower, upper, whole = self.lower.copy(), self.upper.copy(), self.integer
+        lower[whole] = upper[whole] = np.round(x[whole])
+        start = np.clip(x, lower, upper)
+        return replace(self, lower=lower, upper=upper, start=start, integer=whole[:0])
 
     def restricted(self, columns: Ints, x: Floats) -> "Program":
         """In the given sorted columns alone, with all others at x. SOS1 sets are dropped."""

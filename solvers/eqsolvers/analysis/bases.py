@@ -11,10 +11,11 @@ import numpy as np
 
 from eqsolvers.algebra.arrays import Floats, Ints, Mask, finite_or
 from eqsolvers.algebra.problems import Deadline
+from eqsolvers.tolerances import (
+    FACTORIZATION_ERROR,
+)
 
 _AT_LOWER, _AT_UPPER, _BASIC = 1, -1, 0
-# A number is zero if it is this small beside the terms that make it up.
-_ROUNDING = 1e-11
 _WORST_CONDITION = 1e7
 _MOST_BASES, _MOST_TABLEAU_ENTRIES = 3000, 4e6
 
@@ -53,7 +54,7 @@ def extremes(rows: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """The least and the most of each rows[...] @ [1, t] in the box; zero if that is rounding."""
     middle = rows @ np.r_[1.0, (low + high) / 2]
     reach = abs(rows[..., 1:]) @ ((high - low) / 2)
-    noise = _ROUNDING * (abs(rows) @ np.r_[1.0, np.maximum(abs(low), abs(high))])
+    noise = FACTORIZATION_ERROR * (abs(rows) @ np.r_[1.0, np.maximum(abs(low), abs(high))])
     least, most = (
         np.where(abs(end) <= noise, 0.0, end) for end in (middle - reach, middle + reach)
     )
@@ -63,7 +64,9 @@ def extremes(rows: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
 def product(left: np.ndarray, right: Floats, added: Floats | float = 0.0) -> Floats:
     """left @ right + added, with an exact zero wherever the terms cancel."""
     total = left @ right + added
-    return np.where(abs(total) <= _ROUNDING * (abs(left) @ abs(right) + np.abs(added)), 0.0, total)
+    return np.where(
+        abs(total) <= FACTORIZATION_ERROR * (abs(left) @ abs(right) + np.abs(added)), 0.0, total
+    )
 
 
 def optimal_bases(
@@ -161,7 +164,7 @@ class _Tableaux:
         self.x[self.places == _BASIC] = 0.0
         values = (self.inverse @ (family.rhs - self.x @ matrix.T)[:, :, None])[:, :, 0]
         sizes = abs(self.inverse) @ (abs(family.rhs) + abs(self.x) @ abs(matrix.T))[:, :, None]
-        self.noise = _ROUNDING * sizes[:, :, 0]
+        self.noise = FACTORIZATION_ERROR * sizes[:, :, 0]
         lower, upper = family.lower[self.basic], family.upper[self.basic]
         if (np.maximum(lower - values, values - upper) > 100 * self.noise).any():
             raise UnlistedError("a pivot lost feasibility")
@@ -191,7 +194,7 @@ class _Tableaux:
         step = np.minimum(np.minimum(*ratios.values()).min(axis=1, initial=np.inf), span)
         if np.isinf(step[self.may_enter]).any():
             raise UnlistedError("the solutions may be unbounded")
-        reached = finite_or(step) * (1 + _ROUNDING)
+        reached = finite_or(step) * (1 + FACTORIZATION_ERROR)
         k, column = np.nonzero(self.may_enter & (span <= reached))
         found = [self.places[k]]
         found[0][np.arange(len(k)), column] *= -1

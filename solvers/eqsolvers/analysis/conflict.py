@@ -20,12 +20,14 @@ from eqsolvers.analysis.balance import balancing_factors
 from eqsolvers.analysis.ranges import endless_columns
 from eqsolvers.backends import Controls, Feature
 from eqsolvers.backends.programs import solve_program
+from eqsolvers.tolerances import (
+    ARITHMETIC_ERROR,
+)
 
 _GLOBAL_SECONDS = 10.0
 _MOST_DELETIONS = 300
 # A sum this much smaller than its terms is zero, and one this much larger is not.
 _CANCELLED, _CLEAR = 1e-10, 1e-9
-_DUST = 1e-13
 _FEASIBLE = 1e-8
 # On 10,000 buses an interior point method takes a fortieth of the time of the simplex method.
 _INTERIOR = Feature.QUADRATIC | Feature.INTERIOR
@@ -135,7 +137,7 @@ def _by_multipliers(program: Program, deadline: Deadline) -> Ints | None:
         if found.x is None or found.duals is None:
             continue
         duals = finite_or(found.duals)
-        for least in (1e-6, _DUST):
+        for least in (1e-6, ARITHMETIC_ERROR):
             weights = np.where(abs(duals) > least * abs(duals).max(), duals, 0.0)
             if (refuted := _refuted_rows(balanced, weights, constants)) is not None:
                 return refuted
@@ -164,7 +166,7 @@ def _refuted_rows(program: Program, duals: Floats, constants: Floats) -> Ints | 
     rows = np.flatnonzero(np.isfinite(limit) & (duals != 0))
     matrix, weights = program.constraints.linear[rows], duals[rows]
     sums, sizes = matrix.T @ weights, abs(matrix).T @ abs(weights)
-    cancelled = abs(sums) <= _CANCELLED * sizes + 10 * _DUST * abs(duals).max()
+    cancelled = abs(sums) <= _CANCELLED * sizes + 10 * ARITHMETIC_ERROR * abs(duals).max()
     end = np.where(sums > 0, program.upper, program.lower)
     given = np.where(cancelled, 0.0, sums * end)
     count, group = linked_columns(matrix)

@@ -7,15 +7,17 @@ import numpy as np
 
 from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Deadline, Program, SolverError
-from eqsolvers.backends import Controls, Feature
+from eqsolvers.backends import Controls, Feature, Role
 from eqsolvers.backends.programs import solve_program
+from eqsolvers.tolerances import (
+    FEASIBILITY,
+    LARGE_COLUMNS,
+)
 
-_EXACT = 1e-8
 _ACCURATE = Controls(accuracy=1e-10, iterations=200, warm_start=True)
-_MOST_ACTIVE_SET_COLUMNS = 3000
 
 
-def is_feasible(program: Program, y: Floats, tolerance: float = _EXACT) -> bool:
+def is_feasible(program: Program, y: Floats, tolerance: float = FEASIBILITY) -> bool:
     if (np.maximum(program.lower - y, y - program.upper) > tolerance).any():
         return False
     excess, sizes = _misses(program, y)
@@ -66,25 +68,20 @@ def _attempts(
             found = solve_program(problem, solver, deadline, _ACCURATE)
         except SolverError:
             return None
-        return found.x if found.converged or solver is Feature.NONLINEAR else None
+        return found.x if found.converged or solver is Role.NLP else None
 
-    if program.is_linear or (convex and program.width <= _MOST_ACTIVE_SET_COLUMNS):
-        yield solved(program, Feature.ACTIVE_SET), True
+    if program.is_linear or (convex and program.width <= LARGE_COLUMNS):
+        yield solved(program, Role.LP), True
     if convex:
-        yield solved(program, Feature.INTERIOR), True
-    y = program.start
-    flat = replace(
-        program,
-        objective=program.objective.linearized(y),
-        constraints=program.constraints.linearized(y),
-    )
+        yield solved(program, Role.QP), True
+    y, flat = program.start, program.linearized()
     smooth = np.isfinite(np.r_[flat.objective.constant, flat.constraints.constant]).all()
     if smooth and program.constraints.is_affine:
-        yield solved(flat, Feature.ACTIVE_SET), False
+        yield solved(flat, Role.LP), False
     if not program.is_linear:
-        yield solved(program, Feature.NONLINEAR), False
+        yield solved(program, Role.NLP), False
     if smooth:
         reach = 1e-5 * np.maximum(abs(y), 1.0)
         lower, upper = np.maximum(flat.lower, y - reach), np.minimum(flat.upper, y + reach)
-        yield solved(replace(flat, lower=lower, upper=upper), Feature.ACTIVE_SET), False
+        yield solved(replace(flat, lower=lower, upper=upper), Role.LP), False
     yield y, False

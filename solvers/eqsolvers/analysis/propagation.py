@@ -1,11 +1,13 @@
 """Bounds that follow from a program's rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from eqsolvers.algebra.arrays import Floats, Ints, entry_rows, finite_or, group_sums
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program
-from eqsolvers.backends.highs import Session
+from eqsolvers.backends.programs import open_session
 
 _ROUNDS = 50
 
@@ -60,17 +62,11 @@ def propagated(program: Program) -> tuple[Floats, Floats]:
 
 def largest_values(program: Program, columns: Ints, deadline: Deadline) -> Floats:
     """Each column's maximum over the linear rows, or infinity if none is proved."""
-    rows = program.constraints.affine_rows
-    relaxed = Program(
-        Expressions.zeros(1, program.width),
-        program.constraints.take(rows),
-        program.row_lower[rows],
-        program.row_upper[rows],
-        program.lower,
-        program.upper,
-        program.start,
+    aimless = replace(program, objective=Expressions.zeros(1, program.width), sos1=())
+    relaxed = replace(aimless, integer=program.integer[:0]).with_rows(
+        program.constraints.affine_rows
     )
-    session, largest = Session(relaxed), np.full(len(columns), np.inf)
+    session, largest = open_session(relaxed), np.full(len(columns), np.inf)
     for k, column in enumerate(columns.tolist()):
         if deadline.passed:
             break

@@ -13,9 +13,11 @@ from eqsolvers.analysis.growth import limits_along
 from eqsolvers.analysis.propagation import propagated
 from eqsolvers.backends import Controls
 from eqsolvers.backends.programs import solve_program
+from eqsolvers.tolerances import (
+    ZERO,
+)
 
 _MOST_AXES = 30
-_DUST = 1e-9
 
 
 def is_endless(program: Program, y: Floats, step: Floats) -> bool:
@@ -24,7 +26,7 @@ def is_endless(program: Program, y: Floats, step: Floats) -> bool:
         return False
     rows, cost = program.constraints, program.objective.summed()
     # A solver's dust in y, times a column that moves, is no slope.
-    clean = np.where(abs(y) <= _DUST * max(abs(y).max(initial=0.0), 1.0), 0.0, y)
+    clean = np.where(abs(y) <= ZERO * max(abs(y).max(initial=0.0), 1.0), 0.0, y)
     with np.errstate(all="ignore"):
         ends = limits_along(rows, y, step)
         falls = all(limits_along(cost, base, step)[0] == -np.inf for base in (y, clean))

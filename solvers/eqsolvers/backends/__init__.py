@@ -1,12 +1,15 @@
 """One adapter and one record for each outside solver."""
 
-from eqsolvers.backends import cyipopt, highs, ipopt, path, piqp, scip
-from eqsolvers.backends.record import Backend, Controls, Feature
+from eqsolvers.backends import cyipopt, gurobi, highs, ipopt, path, piqp, scip, xpress
+from eqsolvers.backends.record import Backend, Controls, Feature, Role
 
-__all__ = ["BACKENDS", "Backend", "Controls", "Feature", "has", "register", "solvers_with"]
+__all__ = ["BACKENDS", "Backend", "Controls", "Feature", "Role", "has", "register", "solvers_with"]
 
 # In order of preference.
-BACKENDS = {one.BACKEND.name: one.BACKEND for one in (highs, piqp, ipopt, cyipopt, scip, path)}
+BACKENDS = {
+    one.BACKEND.name: one.BACKEND
+    for one in (highs, piqp, ipopt, cyipopt, scip, path, gurobi, xpress)
+}
 
 
 def register(backend: Backend) -> None:

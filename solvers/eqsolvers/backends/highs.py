@@ -11,7 +11,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from eqsolvers.algebra.arrays import Floats, Ints, floats
+from eqsolvers.algebra.arrays import Floats, Ints, Matrix, floats
 from eqsolvers.algebra.problems import (
     Deadline,
     Program,
@@ -20,7 +20,9 @@ from eqsolvers.algebra.problems import (
     SolverInterrupt,
     Stop,
 )
-from eqsolvers.backends.record import Backend, Feature, option
+from eqsolvers.backends.loading import WarmSession
+from eqsolvers.backends.record import Backend, Feature, Role, option
+from eqsolvers.tolerances import ZERO
 
 _Status = highspy.HighsModelStatus
 _STOPS = {
@@ -195,32 +197,26 @@ def _read(highs: Any, is_mixed: bool) -> Solution:
     )
 
 
-class Session:
-    """One continuous program, solved again and again from its last basis.
-
-    If it is infeasible, the solution's `duals` are a ray, and if it is unbounded, its `x`.
-    Once HiGHS has refused a row or a column it holds another program, so every solve fails.
-    """
+class _Session(WarmSession):
+    """Once HiGHS has refused a change it holds another program, so every later solve fails."""
 
     def __init__(self, program: Program) -> None:
-        large = program.width > _LARGE_FROM
-        self._curved, self._refusal = not program.is_linear, ""
+        super().__init__(program)
+        large, self._curved, self._refusal = program.width > _LARGE_FROM, not program.is_linear, ""
         try:
             self._highs = load(program, _SESSION | {"presolve": "choose" if large else "off"})
         except Refusal as refusal:
             self._refusal = str(refusal)
-        self._slope = program.objective.summed().linear.toarray().ravel()
-        self._lower, self._upper = program.lower, program.upper
 
-    def solve(self, slope: Floats, lower: Floats, upper: Floats, deadline: Deadline) -> Solution:
-        if refusal := self._refusal or self._move_to(slope, lower, upper):
-            return Solution(Stop.FAILED, "highs", message=refusal)
+    def _run(self, deadline: Deadline) -> Solution:
+        if self._refusal:
+            return Solution(Stop.FAILED, "highs", message=self._refusal)
         highs = self._highs
-        if not len(slope):  # HiGHS calls such a program empty, whether or not its rows hold.
+        if not highs.getNumCol():  # HiGHS calls such a program empty, whether or not its rows hold.
             lp = highs.getLp()
-            holds = max([0.0, *lp.row_lower_]) <= 1e-9 and min([0.0, *lp.row_upper_]) >= -1e-9
+            holds = max([0.0, *lp.row_lower_]) <= ZERO and min([0.0, *lp.row_upper_]) >= -ZERO
             stop = Stop.CONVERGED if holds else Stop.INFEASIBLE
-            return Solution(stop, "highs", *((slope, np.zeros(lp.num_row_)) if holds else ()))
+            return Solution(stop, "highs", *((floats(), np.zeros(lp.num_row_)) if holds else ()))
         for _ in range(2):
             highs.setOptionValue("time_limit", highs.getRunTime() + deadline.remaining)
             highs.run()
@@ -239,20 +235,6 @@ class Session:
             return Solution(stop, "highs", floats(ray) if exists else None)
         return Solution(stop, "highs")
 
-    def _move_to(self, slope: Floats, lower: Floats, upper: Floats) -> str:
-        """Why not, if HiGHS refuses."""
-        highs = self._highs
-        try:
-            if len(moved := np.flatnonzero((lower != self._lower) | (upper != self._upper))):
-                checked(highs, "changeColsBounds", len(moved), moved, lower[moved], upper[moved])
-            self._lower, self._upper = lower, upper
-            if len(repriced := np.flatnonzero(slope != self._slope)):
-                checked(highs, "changeColsCost", len(repriced), repriced, slope[repriced])
-            self._slope = slope
-        except Refusal as refusal:
-            return str(refusal)
-        return ""
-
     def _change(self, method: str, *arguments: Any) -> None:
         try:
             if not self._refusal:
@@ -260,22 +242,25 @@ class Session:
         except Refusal as refusal:
             self._refusal = str(refusal)
 
-    def set_rows(self, rows: Ints, lower: Floats, upper: Floats) -> None:
-        for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
-            self._change("changeRowBounds", row, low, high)
+    def _set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        self._change("changeColsBounds", len(columns), columns, lower, upper)
 
-    def add_column(self, slope: float, entries: Floats) -> None:
-        """A column from 0 up, with one entry for each row."""
-        rows = np.flatnonzero(entries)
-        self._change("addCol", slope, 0.0, math.inf, len(rows), rows, entries[rows])
-        self._slope = np.append(self._slope, slope)
-        self._lower, self._upper = np.append(self._lower, 0.0), np.append(self._upper, math.inf)
+    def _set_costs(self, columns: Ints, costs: Floats) -> None:
+        self._change("changeColsCost", len(columns), columns, costs)
+
+    def set_equations(self, rows: Ints, values: Floats) -> None:
+        for row, value in zip(rows.tolist(), values.tolist(), strict=True):
+            self._change("changeRowBounds", row, value, value)
+
+    def _add_columns(self, new: Matrix, zeros: Floats) -> None:
+        arrays = new.indptr[:-1], new.indices, new.data
+        self._change("addCols", len(zeros), zeros, zeros, zeros, new.nnz, *arrays)
 
 
 BACKEND = Backend(
     "highs",
     "LP, MILP, QP",
-    Feature.LINEAR | Feature.QUADRATIC | Feature.INTEGER | Feature.ACTIVE_SET,
+    Role.LP | Role.MIP | Feature.QUADRATIC,
     solve,
     {
         "accuracy": lambda accuracy: dict.fromkeys(
@@ -293,4 +278,5 @@ BACKEND = Backend(
         "cutoff": option("objective_bound"),
         "progress": option("progress"),
     },
+    session=_Session,
 )

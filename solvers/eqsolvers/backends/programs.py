@@ -1,27 +1,40 @@
 """Sends an optimisation problem to a back end."""
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+import scipy.sparse as sp
+
+from eqsolvers.algebra.arrays import Floats, Ints, Matrix
+from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import NEVER, Deadline, Program, Solution, SolverError, Stop
 from eqsolvers.algebra.scaling import scaled_program
-from eqsolvers.backends import BACKENDS, Controls, Feature, solvers_with
+from eqsolvers.backends import BACKENDS, Controls, Feature, Role, has, solvers_with
+from eqsolvers.backends.record import Session
+from eqsolvers.tolerances import SOLVERS_INFINITY
 
 _USUAL = Controls()
-_INFINITY = 1e20
 
 
-def solver_with(features: Feature) -> str:
-    return solvers_with(features)[0]
+def solver_with(role: Feature, named: str | None = None) -> str:
+    """The user's solver if it can play the role, and otherwise the first that can."""
+    return named if named and has(named, role) else solvers_with(role)[0]
+
+
+def second_solver(role: Feature, first: str) -> str | None:
+    """A free solver that shares no code with the first, and so can check it."""
+    free = (name for name in solvers_with(role) if not BACKENDS[name].licence)
+    return next((name for name in free if not same_engine(name, first)), None)
 
 
 def default_solver(program: Program) -> str:
     """The back end for the problem's class. A non-convex continuous one gets a local solver."""
     if program.is_linear and not program.sos1:
-        return solver_with(Feature.LINEAR | Feature.INTEGER)
+        return solver_with(Role.MIP)
     if not program.is_continuous:
-        return solver_with(Feature.GLOBAL)
+        return solver_with(Role.MINLP)
     convex = program.is_quadratic and program.is_convex()
-    return solver_with(Feature.QUADRATIC | Feature.INTERIOR if convex else Feature.NONLINEAR)
+    return solver_with(Role.QP if convex else Role.NLP)
 
 
 def same_engine(one: str | None, other: str | None) -> bool:
@@ -59,7 +72,7 @@ def _in_range(program: Program) -> bool:
     """Solvers take a larger coefficient for infinity, and complain of it on the terminal."""
     functions = program.objective, program.constraints
     numbers = [k for rows in functions for k in (rows.linear.data, rows.products.weights)]
-    return all((abs(k) < _INFINITY).all() for k in numbers)
+    return all((abs(k) < SOLVERS_INFINITY).all() for k in numbers)
 
 
 def solve_rescaled(
@@ -74,6 +87,35 @@ def solve_rescaled(
     with np.errstate(all="ignore"):
         in_units, back = scaled_program(program)
     return back(solve_program(in_units, solver, deadline, controls))
+
+
+def open_session(program: Program, named: str | None = None) -> Session:
+    name = solver_with(Role.LP, named)
+    session = BACKENDS[name].session
+    return session(program) if session else ColdSession(program, name)
+
+
+class ColdSession:
+    """A `Session` for any continuous program and any solver: each solve starts afresh."""
+
+    def __init__(self, program: Program, solver: str | None = None) -> None:
+        self._program, self._solver = replace(program, objective=program.objective.summed()), solver
+
+    def solve(self, slope: Floats, lower: Floats, upper: Floats, deadline: Deadline) -> Solution:
+        cost = replace(self._program.objective, linear=sp.csr_array(slope[None, :]))
+        program = replace(self._program, objective=cost, lower=lower, upper=upper)
+        found = solve_rescaled(program, self._solver, deadline, Controls(accuracy=1e-10))
+        return found if found.converged else Solution(found.stop, found.solver)
+
+    def set_equations(self, rows: Ints, values: Floats) -> None:
+        lower, upper = self._program.row_lower.copy(), self._program.row_upper.copy()
+        lower[rows] = upper[rows] = values
+        self._program = replace(self._program, row_lower=lower, row_upper=upper)
+
+    def add_columns(self, entries: Matrix) -> None:
+        program, new = self._program.with_columns(0.0, 0.0, np.zeros(entries.shape[1]))
+        added = Expressions.variables(new, program.width).combine(entries)
+        self._program = replace(program, constraints=program.constraints + added)
 
 
 def _without_variables(program: Program, solver: str) -> Solution:

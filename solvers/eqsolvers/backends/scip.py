@@ -6,7 +6,6 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,8 @@ from eqsolvers.algebra.problems import (
     SolverInterrupt,
     Stop,
 )
-from eqsolvers.algebra.tape import ARITHMETIC, replay
-from eqsolvers.backends.record import Backend, Feature, option
+from eqsolvers.backends.loading import as_sums, functions_of, nonlinear_terms
+from eqsolvers.backends.record import Backend, Feature, Role, option
 
 _STOPS = {
     "optimal": Stop.CONVERGED,
@@ -36,44 +35,22 @@ _STOPS = {
 _QUIET = {"constraints/nonlinear/tightenlpfeastol": False, "propagating/obbt/dualfeastol": 1e-7}
 _CEILING = "cost"
 _ITERATIONS_PER_NODE = 100
-_FUNCTIONS = {name: getattr(scip, name) for name in ("exp", "log", "sqrt", "sin", "cos")}
 # SCIP prints each error on stderr besides raising it, and PySCIPOpt has no switch for that.
 with suppress(OSError, AttributeError):
     ctypes.CDLL(scip.scip.__file__).SCIPmessageSetErrorPrinting(None, None)
 
 
-def _apply(model: Any, name: str, *arguments: Any) -> Any:
-    if name == "sign":
-        # It comes from the slope of x * abs(x), where its value at zero does not matter.
-        sign = model.addVar(lb=-1, ub=1)
-        model.addCons(sign * arguments[0] == abs(arguments[0]))
-        return scip.scip.buildGenExprObj(sign)
-    if name == "pow" and isinstance(arguments[0], float):
-        return scip.exp(arguments[1] * math.log(arguments[0]))
-    if name == "pow" and not isinstance(arguments[1], float):
-        return scip.exp(arguments[1] * scip.log(arguments[0]))
-    operation = ARITHMETIC.get(name) or _FUNCTIONS.get(name)
-    if operation is None:
-        raise SolverError(f"SCIP has no function '{name}'")
-    return operation(*arguments)
-
-
 def _translate(model: Any, rows: Expressions, x: list[Any]) -> list[Any]:
-    starts, columns = rows.linear.indptr.tolist(), rows.linear.indices.tolist()
-    weights, products = rows.linear.data.tolist(), rows.products
-    terms = [
-        [weights[k] * x[columns[k]] for k in range(starts[row], starts[row + 1])]
-        for row in range(len(rows))
-    ]
-    for k, row in enumerate(products.rows):
-        terms[row].append(float(products.weights[k]) * x[products.left[k]] * x[products.right[k]])
-    sums = [scip.quicksum(own) + c for own, c in zip(terms, rows.constant.tolist(), strict=True)]
+    def sign(value: Any) -> Any:
+        # It comes from the slope of x * abs(x), where its value at zero does not matter.
+        column = model.addVar(lb=-1, ub=1)
+        model.addCons(column * value == abs(value))
+        return scip.scip.buildGenExprObj(column)
+
     # General expressions keep their shape; polynomial ones would be multiplied out.
     inputs = [scip.scip.buildGenExprObj(x[column]) for column in rows.nonlinear.columns]
-    remainder = replay(rows.nonlinear, inputs, float, partial(_apply, model))
-    for row, term in zip(rows.nonlinear.rows, remainder, strict=True):
-        sums[row] = sums[row] + term
-    return sums
+    terms = nonlinear_terms("SCIP", rows, inputs, functions_of(scip) | {"sign": sign})
+    return as_sums(rows, x, terms, scip.quicksum)
 
 
 def _bound(value: float) -> float | None:
@@ -83,13 +60,13 @@ def _bound(value: float) -> float | None:
 def load(program: Program, options: dict[str, Any]) -> tuple[Any, list[Any]]:
     """A `pyscipopt.Model` that holds the program, and its variables.
 
-    The option `lean` spends less on presolving, cuts and heuristics, and more on branching.
+    The option `fast` spends less on presolving, cuts and heuristics, and more on branching.
     """
     model, options = scip.Model(), _QUIET | options
     model.hideOutput()
     if options.pop("plain", False):
         _search_plainly(model)
-    if options.pop("lean", False):
+    if options.pop("fast", False):
         for stage in (model.setPresolve, model.setSeparating, model.setHeuristics):
             stage(scip.SCIP_PARAMSETTING.FAST)
         model.setParam("propagating/obbt/freq", -1)
@@ -219,12 +196,7 @@ def read_solution(model: Any, x: list[Any]) -> Solution:
 BACKEND = Backend(
     "scip",
     "MINLP, SOS1",
-    Feature.LINEAR
-    | Feature.QUADRATIC
-    | Feature.NONLINEAR
-    | Feature.INTEGER
-    | Feature.SOS1
-    | Feature.GLOBAL,
+    Role.MIP | Role.MINLP | Feature.QUADRATIC | Feature.NONLINEAR,
     solve,
     {
         "warm_start": option("warm_start"),

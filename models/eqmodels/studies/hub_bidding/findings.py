@@ -63,8 +63,8 @@ def profit_parts(hub: Any) -> dict[str, float]:
 
 
 def _figures(hub: Any, result: eq.Result) -> dict[str, float]:
-    proof = {name: getattr(result, name, math.inf) for name in ("bound", "gap")}
-    return profit_parts(hub) | {k: value for k, value in proof.items() if math.isfinite(value)}
+    proof = {"bound": result.bound, "gap": result.gap}.items()
+    return profit_parts(hub) | {k: v for k, v in proof if v is not None and math.isfinite(v)}
 
 
 def _split(case: Case, figures: dict[str, float]) -> "pd.DataFrame":
@@ -178,7 +178,7 @@ def _peak_curves(
     case: Case, m: Any, result: eq.Result, cleared: "pd.DataFrame"
 ) -> dict[str, eq.Curve]:
     """Each market's curve in the period of the hub's largest sale there."""
-    s, known, found = case.settings, getattr(result, "curves", {}), {}
+    s, known, found = case.settings, result.curves or {}, {}
     for carrier, balance, node in (
         ("power", m.power_market.network.active_balance, s.hub_bus),
         ("heat", m.heat_market.balance, s.hub_heat_node),

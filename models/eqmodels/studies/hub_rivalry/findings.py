@@ -262,7 +262,7 @@ def _plots(
     period = shown_period(case)
     for one in [one for one in rows if _certified_periods(one, "power")[period]][-1:]:
         drawn[f"Expected power prices in period {period}: {one.row}"] = partial(_grid, case, one)
-    if getattr(rows[-1].result, "history", None):
+    if rows[-1].result.history:
         drawn[f"What the players could gain: {rows[-1].row}"] = partial(_gains, rows[-1].result)
     demands = {"power": hub.power_demand, "heat": hub.heat_demand, "cooling": hub.cooling_demand}
     return drawn | {

@@ -105,7 +105,7 @@ def _planned_costs(case: Case, day: Day, congested: bool) -> dict[Any, float]:
 
 def _endings(m: Any, day: Day, result: eq.Result) -> dict[tuple[str, int, int], Any]:
     """For each (carrier, scenario, period), the part of the game that it is in, or the whole."""
-    parts = {name: part for part in getattr(result, "parts", ()) for name in part.variables}
+    parts = {name: part for part in result.parts or () for name in part.variables}
     found = {}
     for (carrier, s), market in m.operator.market.items():
         for t in day.periods:

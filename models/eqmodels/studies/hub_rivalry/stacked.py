@@ -25,7 +25,7 @@ def stationary_points(case: Case, day: Day, request: Request) -> "pd.DataFrame":
             continue
         m = build_model(case, period, row.strategic, row.congested)
         result = replace(request, method="stacked").solve(m, select="profit")
-        for point in getattr(result, "candidates", ()):
+        for point in result.candidates or ():
             verdict = "certified" if point.certified else "rejected"
             gain = round(point.gain, 2) + 0.0
             lines.append(

@@ -62,4 +62,4 @@ def nash_equilibrium(
     return (
         f"Diagonalization certified a Nash equilibrium of the individual scheme in {result.rounds} "
         f"round(s), at a total cost of {cost:,.2f}."
-    ), {"cost_nash": cost, "nash_rounds": result.rounds}
+    ), {"cost_nash": cost, "nash_rounds": result.rounds or 0}

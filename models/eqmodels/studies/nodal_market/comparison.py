@@ -117,5 +117,5 @@ def compare(case: Case, request: Request, **options: Any) -> tuple[eq.Result, Co
     result = replace(request, time_limit=budget.left).solve(m, **options)
     if not (result.solved or (len(owners) == 1 and result.followers_certified)):
         return result, None
-    bound = result.bound if len(owners) == 1 and result.method == "mpec" else math.inf
+    bound = result.bound if len(owners) == 1 and result.bound is not None else math.inf
     return result, Comparison(owners, competitive, clearing_of(result), bound, loose)

@@ -54,7 +54,7 @@ def _findings(title: str, case: Case, clearing: Clearing) -> Findings:
     if negotiated.method == "admm":
         tables["convergence"] = negotiated.history
         figures["iterations"] = _iterations_to_residuals(case, negotiated.history)
-        figures["total_iterations"] = negotiated.iterations
+        figures["total_iterations"] = negotiated.iterations or 0
         summary["ADMM iterations"] = _iterations(case, figures)
     if case.settings.compare_pricing:
         outcomes = {

@@ -1,0 +1,1 @@
+"""The stages that bound what a leader can get."""

@@ -1,0 +1,1 @@
+"""Exact rewritings that make a leader's problem easier before any search."""

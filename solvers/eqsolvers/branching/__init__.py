@@ -1,1 +1,0 @@
-"""Branch and bound on complementarity pairs, with every bound checked by weak duality."""
