@@ -87,7 +87,7 @@ class Gurobi(loading.WarmSession):
         functions = loading.functions_of(gp.nlfunc) | {"abs": lambda v: gp.nlfunc.sqrt(v * v)}
         values = [self.model.addVar(-math.inf) for _ in range(len(rows.nonlinear))]
         for k, term in enumerate(loading.nonlinear_terms("Gurobi", rows, inputs, functions)):
-            self.model.addGenConstrNL(values[k], term)
+            self.model.addConstr(values[k] == term)
         return loading.as_sums(rows, self.x, values, gp.quicksum)
 
     def _run(self, deadline: Deadline) -> Solution:
