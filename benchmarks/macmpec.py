@@ -16,9 +16,11 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity
-from robustness import complementary
 
 import eqlib as eq
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from published_mcps import complementary
 
 SECONDS = 10
 FETCH = (

@@ -6,46 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pyomo.environ as pyo
-from published_mcps import PROBLEMS
-from pyomo.mpec import Complementarity, complements
 
 import eqlib as eq
 from eqsolvers.mcp.complementarity import solve_complementarity
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import classic_mcps
-
-
-def complementary(x, lower, upper, function):
-    if lower is None:
-        return (
-            complements(function == 0, x)
-            if upper is None
-            else complements(x <= upper, function <= 0)
-        )
-    if upper is None:
-        return complements(x >= lower, function >= 0)
-    return complements(pyo.inequality(lower, x, upper), function)
-
-
-def build(problem, start):
-    m, places = pyo.ConcreteModel(), range(len(start))
-    m.z = pyo.Var(places, bounds=dict(enumerate(problem.bounds)), initialize=dict(enumerate(start)))
-    functions = problem.functions(*m.z.values())
-    m.pair = Complementarity(
-        places, rule=lambda _, k: complementary(m.z[k], *problem.bounds[k], functions[k])
-    )
-    return m
-
-
-def is_solution(problem, z):
-    """By the natural residual in plain Python arithmetic, and by any known answer."""
-    triples = zip(z, problem.functions(*z), problem.bounds, strict=True)
-    residual = max(abs(x - np.clip(x - f, *bounds)) for x, f, bounds in triples)
-    return bool(residual < 1e-6) and np.allclose(
-        z[: len(problem.answer)], problem.answer, 1e-5, 1e-5
-    )
+from published_mcps import PROBLEMS, build, is_solution
 
 
 def tally(problem, solver, starts, options=None):

@@ -57,18 +57,21 @@ def settle_nonconvex(part: Parts, effort: Budget) -> None:
     # A small part costs little, and may yet hide a gain from the local searches.
     if program.width <= _SMALL_PART and program.is_continuous and deadline.passed:
         deadline = search.deadline.within(_SECONDS_WITHOUT_HOPE / 10)
-    doubt = _OUT_OF_TIME
+    doubt, is_spatial = _OUT_OF_TIME, False
     if not deadline.passed:
         tree = _GainTree(part, program)
         tree.advance(math.inf, 0.0, deadline)
         doubt = tree.doubt or (_OUT_OF_TIME if tree.open and not part.gaining else "")
+        is_spatial = tree.is_spatial and not deadline.passed
     if doubt or endless:
         effort.shorten(_SECONDS_WITHOUT_HOPE)
     if not doubt and not endless:
         part.conclude(Proof.GLOBAL)
     elif not doubt:
         part.conclude(Proof.LOCAL, "it is not convex, and only a finite range can be searched")
-    elif search.found.proof[part.numbers].all():
+    elif search.found.proof[part.numbers].all() or (
+        len(program.integer) and is_spatial and is_stationary(_with_integers_held(part))
+    ):
         part.conclude(Proof.LOCAL, f"it is not convex, and {doubt}")
     else:
         part.conclude(Proof.NONE, doubt)
@@ -77,6 +80,17 @@ def settle_nonconvex(part: Parts, effort: Budget) -> None:
 def is_refuted(part: Parts) -> bool:
     """For all but a small part, one better move is enough; the best would take long to find."""
     return part.gaining and part.program.width > _SMALL_PART
+
+
+def _with_integers_held(part: Parts) -> Parts:
+    program, start = part.program, part.program.start
+    moving = 1.0 - np.isin(np.arange(program.width), program.integer)
+    view = sp.diags_array(moving), start * (1 - moving)
+    cost, rows = (
+        k.substitute(*view).simplified() for k in (program.objective, program.constraints)
+    )
+    held = replace(program.with_integers_fixed(start), objective=cost, constraints=rows)
+    return part.search.apart(replace(part.own, program=held))
 
 
 def _nonconvex_columns(program: Program) -> Ints:
@@ -171,6 +185,8 @@ class _GainTree(Tree[Program]):
     def __init__(self, part: Parts, root: Program) -> None:
         super().__init__(root)
         program, around, self.part, self.doubt = part.program, part.surroundings, part, ""
+        # Branching on continuous columns need never end, so it gets only so many nodes.
+        self.is_spatial = not (program.is_linear or _with_integers_held(part).program.is_convex())
         # A coefficient in which the rivals' values cancel up to rounding suggests no unit.
         error = part.allowance.error
         units = np.where(around.units > error, around.units, part.sizes)
@@ -264,8 +280,9 @@ class _GainTree(Tree[Program]):
     def _search(self, moves: Program, role: Feature, deadline: Deadline) -> Solution:
         search, gain, solver = self.part.search, self.sought * self.weight, solver_with(role)
         controls = Controls(feasibility=MIP_FEASIBILITY, cutoff=-gain / 2, absolute_gap=gain / 4)
-        if moves.is_continuous:
-            controls = replace(controls, nodes=_GLOBAL_NODES)
+        if moves.is_continuous or self.is_spatial:
+            nodes = _GLOBAL_NODES if moves.is_continuous else _PLAIN_NODES
+            controls = replace(controls, nodes=nodes)
 
         def solve(program: Program) -> Solution:
             if program.is_linear:

@@ -10,7 +10,7 @@ from markets import cournot, first_example, lone, merit_order
 from shared_problems import build, cases, matches
 
 
-@pytest.mark.parametrize("problem", cases("mcp", "nash", "gnep"))
+@pytest.mark.parametrize("problem", cases("nash", "gnep"))
 def test_shared_problem(problem):
     m, variables = build(problem)
     result = eq.solve(m)

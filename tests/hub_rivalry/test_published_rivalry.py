@@ -9,7 +9,9 @@ pytestmark = [pytest.mark.published, pytest.mark.slow]
 
 
 def missed(reason, *values):
-    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, strict=True))
+    return pytest.param(
+        *values, marks=pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -50,12 +52,18 @@ def test_the_dispatch_of_hour_10(day, network, case, carrier, printed):
     assert sold.tolist() == pytest.approx(printed, abs=0.005)
 
 
-@pytest.mark.xfail(reason="At that price hub 2 gains 456 by selling its second block.", strict=True)
+@pytest.mark.xfail(
+    reason="At that price hub 2 gains 456 by selling its second block.",
+    strict=True,
+    raises=AssertionError,
+)
 def test_two_strategic_hubs_raise_the_price_of_hour_10_to_30(day):
     assert hour_10(day, "uncongested", "S-S", "power").price.mean() == pytest.approx(30)
 
 
-@pytest.mark.xfail(reason="The paper gives the demands of hour 10 alone.", strict=True)
+@pytest.mark.xfail(
+    reason="The paper gives the demands of hour 10 alone.", strict=True, raises=AssertionError
+)
 def test_the_days_profits(day):
     assert profits(day, "nn", "uncongested") == pytest.approx([34_392, 882], abs=0.5)
 

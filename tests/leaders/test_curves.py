@@ -122,7 +122,7 @@ def test_curves_and_sos1_agree(seed, pricing):
 def test_units_do_not_matter(seed, power, money, reformulation, request):
     if (seed, power, reformulation) == (7, 1e-3, "sos1"):
         reason = "sos1 finds the optimum here, but its bound stops 1.5e-4 short, so it says local"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError))
     pricing = "nodal" if seed % 4 < 2 else "pay-as-bid"
     expected = optimum(random_market(seed, pricing), "curves")
     found = optimum(random_market(seed, pricing, power, money), reformulation)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.mpec import Complementarity, complements
 
 POSITIVE, FREE, NUMERAIRE = (0, None), (None, None), (1, 1)
 
@@ -14,6 +16,37 @@ class Problem(NamedTuple):
     functions: Callable
     bounds: Sequence[tuple]
     answer: Sequence[float] = ()
+
+
+def complementary(x, lower, upper, function):
+    if lower is None:
+        return (
+            complements(function == 0, x)
+            if upper is None
+            else complements(x <= upper, function <= 0)
+        )
+    if upper is None:
+        return complements(x >= lower, function >= 0)
+    return complements(pyo.inequality(lower, x, upper), function)
+
+
+def build(problem, start):
+    m, places = pyo.ConcreteModel(), range(len(start))
+    m.z = pyo.Var(places, bounds=dict(enumerate(problem.bounds)), initialize=dict(enumerate(start)))
+    functions = problem.functions(*m.z.values())
+    m.pair = Complementarity(
+        places, rule=lambda _, k: complementary(m.z[k], *problem.bounds[k], functions[k])
+    )
+    return m
+
+
+def is_solution(problem, z):
+    """By the natural residual in plain Python arithmetic, and by any known answer."""
+    triples = zip(z, problem.functions(*z), problem.bounds, strict=True)
+    residual = max(abs(x - np.clip(x - f, *bounds)) for x, f, bounds in triples)
+    return bool(residual < 1e-6) and np.allclose(
+        z[: len(problem.answer)], problem.answer, 1e-5, 1e-5
+    )
 
 
 def table(text):
