@@ -1,7 +1,7 @@
 """The equilibrium conditions of all the non-leaders, as one square MCP."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.sparse.linalg import lsqr
 
 from eqlib.game.game import PRICE, SHARED, Game
 from eqlib.game.names import Names
-from eqsolvers.algebra.arrays import Floats, Ints, Mask, Matrix, selection, sparse
+from eqsolvers.algebra.arrays import Floats, Ints, Mask, Matrix, diagonal, selection, sparse
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import MCP
 
@@ -151,16 +151,17 @@ def _numbered(chosen: Mask, first: int) -> tuple[Ints, int]:
 def _stationarity(game: Game, following: Mask, multiplier: Ints, size: int) -> Expressions:
     """d/dx of cost - sum(sense * dual * body), each column by its owner's Lagrangian."""
     constraints = game.constraints
-    agents, columns, slopes = game.agents.costs.derivatives
+    # Of copies, or the game would keep the derivatives, which take more memory than it does.
+    agents, columns, slopes = replace(game.agents.costs).derivatives
     weights = _chain_rule(game, following, agents, columns, size)
     total = _chained(game, slopes.widened(size), columns, weights)
 
-    rows, columns, slopes = constraints.bodies.derivatives
+    rows, columns, slopes = replace(constraints.bodies).derivatives
     live = np.flatnonzero(multiplier[rows] >= 0)
     if len(live) < len(rows):
         rows, columns, slopes = rows[live], columns[live], slopes.take(live)
     weights = _chain_rule(game, following, constraints.owner[rows], columns, size)
-    weights = weights @ sp.diags_array(-constraints.sense[rows])
+    weights = weights @ diagonal(-constraints.sense[rows])
     charges = slopes.widened(size).times_variables(multiplier[rows])
     return total + _chained(game, charges, columns, weights)
 

@@ -11,7 +11,7 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as nodes
 
 from eqlib.game.symbolic import Symbolic, UnreadableError, evaluate
-from eqsolvers.algebra.arrays import floats, ints
+from eqsolvers.algebra.arrays import floats, index_type, ints
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.nonlinear import Nonlinear
 from eqsolvers.algebra.products import Products
@@ -311,8 +311,9 @@ class Rows:
 
     def finish(self, width: int) -> Expressions:
         terms, count = self.terms, len(self._constants)
-        entries = (floats(terms.weights), ints(terms.columns), ints(self._linear_ends))
-        linear = sp.csr_array(entries, shape=(count, width))
+        kind = index_type(width, len(terms.columns))
+        places = (np.array(k, dtype=kind) for k in (terms.columns, self._linear_ends))
+        linear = sp.csr_array((floats(terms.weights), *places), shape=(count, width))
         linear.sum_duplicates()
         linear.eliminate_zeros()
         rows = np.repeat(np.arange(count), np.diff(self._product_ends))

@@ -21,13 +21,26 @@ def floats(values: ArrayLike = ()) -> Floats:
     return np.asarray(values, dtype=np.float64)
 
 
+def index_type(*sizes: int) -> type:
+    """For a matrix's indices. SciPy keeps 32 bits through its algebra if all operands have them.
+
+    That saves a quarter of the memory. Widen indices with `ints` before multiplying them.
+    """
+    return np.int32 if max(sizes) < 2**31 else np.int64
+
+
 def sparse(
     rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
 ) -> Matrix:
     """A CSR matrix from triplets. Repeated entries add up; a scalar value fills them all."""
-    rows = ints(rows)
+    rows, columns = (np.asarray(k, dtype=index_type(*shape)) for k in (rows, columns))
     values = np.broadcast_to(floats(values), rows.shape)
-    return sp.csr_array((values, (rows, ints(columns))), shape=shape)
+    return sp.csr_array((values, (rows, columns)), shape=shape)
+
+
+def with_entries(matrix: Matrix, values: Any) -> Matrix:
+    """Other values at the same places. The indices are shared, so they must be sorted already."""
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def selection(indices: Ints, width: int) -> Matrix:
@@ -35,13 +48,14 @@ def selection(indices: Ints, width: int) -> Matrix:
     count = len(indices)
     if count and not 0 <= np.min(indices) <= np.max(indices) < width:
         raise ValueError(f"an index is outside a vector of {width}")
-    entries = np.ones(count), np.array(indices, dtype=np.int64), np.arange(count + 1)
+    kind = index_type(count, width)
+    entries = np.ones(count), np.array(indices, dtype=kind), np.arange(count + 1, dtype=kind)
     return sp.csr_array(entries, shape=(count, width))
 
 
 def diagonal(values: Floats) -> Matrix:
     """Several times quicker to make than SciPy's own, which counts on small problems."""
-    places = np.arange(len(values) + 1)
+    places = np.arange(len(values) + 1, dtype=index_type(len(values)))
     return sp.csr_array((floats(values), places[:-1], places), shape=(len(values), len(values)))
 
 

@@ -24,6 +24,7 @@ from eqsolvers.algebra.arrays import (
     ints,
     selection,
     sparse,
+    with_entries,
 )
 from eqsolvers.algebra.nonlinear import Nonlinear, casadi_matrix, pick
 from eqsolvers.algebra.products import Products
@@ -127,7 +128,8 @@ class Expressions:
 
     @cached_property
     def _linear_sizes(self) -> Matrix:
-        return abs(self.linear)
+        self.linear.sum_duplicates()
+        return with_entries(self.linear, abs(self.linear.data))
 
     def jacobian(self, x: Floats) -> Matrix:
         """The Jacobian at x. Its stored entries are the same ones at every point."""
@@ -135,7 +137,7 @@ class Expressions:
             return self.linear
         template, positions = self._jacobian_layout
         values = group_sums(positions, self.derivatives[2](x), template.nnz)
-        return sp.csr_array((values, template.indices, template.indptr), shape=template.shape)
+        return with_entries(template, values)
 
     @cached_property
     def _jacobian_layout(self) -> tuple[Matrix, Ints]:

@@ -42,7 +42,7 @@ class Products:
         if not self:
             return self
         left, right = np.minimum(self.left, self.right), np.maximum(self.left, self.right)
-        order = np.lexsort((left * (right.max() + 1) + right, self.rows))
+        order = np.lexsort((ints(left) * (right.max() + 1) + right, self.rows))
         rows, left, right = self.rows[order], left[order], right[order]
         weights = self.weights[order]
         changes = (np.diff(rows) != 0) | (np.diff(left) != 0) | (np.diff(right) != 0)

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from eqsolvers.algebra.arrays import Floats, Matrix, entry_rows, ints
+from eqsolvers.algebra.arrays import Floats, Ints, Matrix, entry_rows, ints
 from eqsolvers.algebra.problems import Deadline
 from eqsolvers.algebra.symmetry import is_symmetric, two_sides
 from eqsolvers.factorization.columnwise import SignedLDL, SparseLU
@@ -39,9 +39,13 @@ class Pattern:
     """The matrices J + diag(d), where J has the stored entries and symmetry of `typical`."""
 
     def __init__(self, typical: Matrix, deadline: Deadline) -> None:
+        typical.sum_duplicates()  # SciPy would reorder the entries later, behind our back.
         self._typical, self._deadline, self.size = typical, deadline, typical.shape[0]
+
+    @property
+    def _places(self) -> tuple[Ints, Ints]:
         every = np.arange(self.size)
-        self._places = np.r_[entry_rows(typical), every], np.r_[ints(typical.indices), every]
+        return np.r_[entry_rows(self._typical), every], np.r_[ints(self._typical.indices), every]
 
     @property
     def seconds(self) -> float:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from eqsolvers.algebra.arrays import Floats, Ints, sparse
+from eqsolvers.algebra.arrays import Floats, Ints, index_type, sparse
 from eqsolvers.algebra.problems import Deadline
 from eqsolvers.algebra.waiting import wait_for
 
@@ -17,7 +17,8 @@ class _Assembly:
     """Sums entries at fixed places into one matrix."""
 
     def __init__(self, rows: Ints, columns: Ints, size: int) -> None:
-        keys, self._places = np.unique(columns * size + rows, return_inverse=True)
+        keys, places = np.unique(columns * size + rows, return_inverse=True)
+        self._places = places.astype(index_type(len(keys)))
         starts = np.searchsorted(keys, size * np.arange(size + 1))
         self._matrix = sp.csc_matrix((np.ones(len(keys)), keys % size, starts), (size, size))
 
@@ -31,7 +32,7 @@ class SignedLDL:
 
     def __init__(self, rows: Ints, columns: Ints, signs: Floats, may_be_slow: bool) -> None:
         self._upper, self._signs, self._may_be_slow = rows <= columns, signs, may_be_slow
-        self._row_signs = signs[rows[self._upper]]
+        self._row_signs = signs.astype(np.int8)[rows[self._upper]]
         self._assemble = _Assembly(rows[self._upper], columns[self._upper], len(signs))
         self._ldl: Any = None
 

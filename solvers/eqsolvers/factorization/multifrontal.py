@@ -1,8 +1,8 @@
 """A multifrontal LU factorisation (Duff and Reid, 1983), whose arithmetic is LAPACK's.
 
 In a large market nearly all operations fall on a few columns of the factor, which are nearly dense.
-Those are eliminated as dense fronts, with pivoting inside each. The many short columns go first,
-a level of the elimination tree at a time.
+Those are eliminated as dense fronts, with pivoting inside each block of columns. The many short
+columns go first, a level of the elimination tree at a time.
 """
 
 from dataclasses import dataclass, field
@@ -16,6 +16,9 @@ from eqsolvers.algebra.arrays import Floats, Ints, Matrix, entry_rows, floats, i
 from eqsolvers.algebra.problems import Deadline
 from eqsolvers.factorization.elimination import Elimination
 from eqsolvers.factorization.supernodes import Supernodes
+from eqsolvers.factorization.threads import subtract_product
+
+_BLOCK, _COLUMNS_AT_ONCE = 256, 64
 
 
 @dataclass(eq=False)
@@ -43,6 +46,19 @@ class _Front:
     places: Ints
     # Each child, and the places of its border among this front's unknowns.
     children: list[tuple[int, Ints]] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class _Block:
+    """Some of a front's unknowns, eliminated. `chosen` has their rows in the order of pivoting."""
+
+    own: slice
+    chosen: Ints
+    border: Ints
+    square: Floats
+    below: Floats
+    beside: Floats
+    swaps: Ints
 
 
 class MultifrontalLU:
@@ -142,41 +158,31 @@ class MultifrontalLU:
             raise ZeroDivisionError("a pivot is zero")
         for band in (*self._forward, *self._backward):
             band.matrix.data = values[band.entries]
-        self._dense = []
+        self._blocks: list[_Block] = []
         updates: dict[int, Floats] = {}
         for number, front in enumerate(self._fronts):
-            deadline.check()
-            own = front.own.stop - front.own.start
-            width = own + len(front.border)
-            flat = np.zeros(width * width)
+            unknowns = np.r_[front.own, front.border]
+            flat = np.zeros(len(unknowns) ** 2)
             flat[front.places] = values[front.stored]
             for child, places in front.children:
-                spread = (width * places[:, None] + places).ravel()
-                np.add.at(flat, spread, updates.pop(child).ravel("F"))
-            matrix = flat.reshape((width, width), order="F")
-            square, swaps, singular = lapack.dgetrf(matrix[:own, :own])
-            if singular:
-                raise ZeroDivisionError("a pivot is zero")
-            chosen = ints(lapack.dlaswp(np.arange(own, dtype=float)[:, None], swaps)[:, 0])
-            below, beside = matrix[own:, :own], matrix[:own, own:]
-            if len(front.border):
-                below = blas.dtrsm(1.0, square, below, side=1)
-                beside = blas.dtrsm(1.0, square, lapack.dlaswp(beside, swaps), lower=1, diag=1)
-                updates[number] = blas.dgemm(-1.0, below, beside, 1.0, matrix[own:, own:])
-            self._dense.append((front, front.own.start + chosen, square, below, beside, swaps))
+                _add_update(flat, len(unknowns), places, updates.pop(child))
+            matrix = flat.reshape((len(unknowns),) * 2, order="F")
+            for first in range(front.own.start, front.own.stop, _BLOCK):
+                deadline.check()
+                count = min(_BLOCK, front.own.stop - first)
+                self._blocks.append(_eliminated(matrix, unknowns, count))
+                matrix, unknowns = matrix[count:, count:], unknowns[count:]
+            updates[number] = matrix
 
     def solve(self, rhs: Floats) -> Floats:
         x = (self._scale * rhs)[self._order]
         for band in self._forward:
             x[band.rows] -= band.matrix @ x
-        for front, chosen, square, below, _, _ in self._dense:
-            x[front.own] = part = blas.dtrsv(square, x[chosen], lower=1, diag=1)
-            if len(front.border):
-                x[front.border] -= blas.dgemv(1.0, below, part)
-        for front, _, square, _, beside, _ in reversed(self._dense):
-            if len(front.border):
-                x[front.own] -= blas.dgemv(1.0, beside, x[front.border])
-            x[front.own] = blas.dtrsv(square, x[front.own])
+        for block in self._blocks:
+            x[block.own] = part = blas.dtrsv(block.square, x[block.chosen], lower=1, diag=1)
+            x[block.border] -= block.below @ part
+        for block in reversed(self._blocks):
+            x[block.own] = blas.dtrsv(block.square, x[block.own] - block.beside @ x[block.border])
         for band in self._backward:
             x[band.rows] = (x[band.rows] - band.matrix @ x) / self._pivots[band.rows]
         solution = np.empty(self._size)
@@ -185,9 +191,33 @@ class MultifrontalLU:
 
     def determinant_sign(self) -> float:
         negatives = int((self._pivots < 0).sum())
-        for _, _, square, _, _, swaps in self._dense:
-            negatives += (square.diagonal() < 0).sum() + (swaps != np.arange(len(swaps))).sum()
+        for block in self._blocks:
+            swapped = block.swaps != np.arange(len(block.swaps))
+            negatives += (block.square.diagonal() < 0).sum() + swapped.sum()
         return -1.0 if negatives % 2 else 1.0
+
+
+def _add_update(flat: Floats, width: int, places: Ints, update: Floats) -> None:
+    """Some columns at a time, so that their places stay in the processor's cache."""
+    for first in range(0, len(places), _COLUMNS_AT_ONCE):
+        some = slice(first, first + _COLUMNS_AT_ONCE)
+        np.add.at(flat, (width * places[some, None] + places).ravel(), update[:, some].ravel("F"))
+
+
+def _eliminated(matrix: Floats, unknowns: Ints, count: int) -> _Block:
+    """Factorises the first `count` columns, and leaves their Schur complement in the rest."""
+    square, swaps, singular = lapack.dgetrf(matrix[:count, :count])
+    if singular:
+        raise ZeroDivisionError("a pivot is zero")
+    chosen = ints(lapack.dlaswp(unknowns[:count, None].astype(float), swaps)[:, 0])
+    below, beside = np.zeros((0, count)), np.zeros((count, 0))
+    if count < len(unknowns):
+        below = blas.dtrsm(1.0, square, matrix[count:, :count], side=1)
+        swapped = lapack.dlaswp(matrix[:count, count:], swaps)
+        beside = blas.dtrsm(1.0, square, swapped, lower=1, diag=1, overwrite_b=1)
+        subtract_product(matrix[count:, count:], below, beside)
+    own = slice(unknowns[0], unknowns[0] + count)
+    return _Block(own, chosen, unknowns[count:], square, below, beside, swaps)
 
 
 class _Band:

@@ -13,8 +13,6 @@ from eqsolvers.factorization.elimination import Elimination
 _PER_FRONT, _PER_LEVEL = 2.5e-4, 1.5e-4
 _PER_INDEXED_ENTRY, _PER_SOLVED_ENTRY = 3e-9, 3e-9
 _PER_DENSE_OPERATION, _PER_SPARSE_OPERATION = 2.5e-11, 3e-10
-# The clock is read between fronts, so none may take long.
-_LONGEST_FRONT = 0.5
 # Columns shorter than one of these stay single.
 _THRESHOLDS = 12, 24, 48
 
@@ -64,7 +62,7 @@ def _amalgamated(elimination: Elimination, columns: Ints) -> tuple[Ints, float]:
         if parent < size:
             apart = own + _front_seconds(widths[parent], borders[parent])
             together = _front_seconds(widths[child] + widths[parent], borders[parent])
-            if together <= min(apart, max(_LONGEST_FRONT, 2 * _front_seconds(1, borders[parent]))):
+            if together <= apart:
                 widths[parent] += widths[child]
                 joined.append(child)
                 continue

@@ -23,6 +23,7 @@ from eqsolvers.algebra.problems import (
 from eqsolvers.algebra.scaling import scaled_by_terms, scaled_mcp, unweighted
 from eqsolvers.backends import Controls
 from eqsolvers.backends.programs import solve_program
+from eqsolvers.factorization.threads import serial_blas
 from eqsolvers.mcp.adjustment import adjusted_start
 from eqsolvers.mcp.feasibility import sign_conditions
 from eqsolvers.mcp.finish import finish
@@ -73,14 +74,14 @@ def solve_mcp(
         raise SolverError(f"The built-in solver has no option '{name}'; it has {', '.join(known)}")
     if (problem.lower > problem.upper).any():
         return Solution(Stop.INFEASIBLE, NAME, message="a lower bound exceeds its upper bound")
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), serial_blas():
         run = _Run(problem, Options(**(options or {})), deadline, may_hand_over)
         return run.solve(cache(is_settled))
 
 
 def refine(problem: MCP, deadline: Deadline = NEVER) -> Floats:
     """`problem.start` made exact if it is all but a solution, and otherwise unchanged."""
-    with np.errstate(all="ignore"), suppress(OutOfTimeError):
+    with np.errstate(all="ignore"), serial_blas(), suppress(OutOfTimeError):
         run = _Run(problem, Options(), deadline)
         if not len(run.open):
             return problem.start

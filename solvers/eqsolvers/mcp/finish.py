@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from eqsolvers.algebra.arrays import Floats, floats
+from eqsolvers.algebra.arrays import Floats, floats, with_entries
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.mcp.linear import SingularError
 from eqsolvers.mcp.search import Search
@@ -74,7 +74,7 @@ def _precise(functions: Expressions) -> Callable[[Floats], Floats]:
     """Extended precision in the residual makes the last digit right: 15, not 14.999999999999998."""
     if not functions.is_affine:
         return functions
-    matrix = functions.linear.astype(np.longdouble)
+    matrix = with_entries(functions.linear, functions.linear.data.astype(np.longdouble))
     return lambda z: floats(functions.constant + matrix @ z.astype(np.longdouble))
 
 
