@@ -18,6 +18,7 @@ from eqlib.errors import InputError, ModelError, SolverError
 from eqlib.explain.conditions import kkt
 from eqlib.interchange.files import export
 from eqlib.result import Result
+from eqlib.rolling import solve_rolling
 from eqlib.settings import TimeBudget
 from eqlib.stats import StageStats
 from eqlib.uplift import Pricing, pricing
@@ -60,6 +61,7 @@ __all__ = [
     "scenarios",
     "sensitivity",
     "solve",
+    "solve_rolling",
     "sweep",
     "write_back",
 ]

@@ -43,13 +43,13 @@ def independent_parts(game: Game) -> list[Part]:
     whole = [
         Part(game, *(np.arange(len(k)) for k in (game.variables, game.agents, game.constraints)))
     ]
-    links = _links(game)
+    links = links_of(game)
     if not game.width or any((first_columns(pattern) < 0).any() for pattern in links):
         return whole
     count, part = _label_columns(game, links)
     if count == 1:
         return whole
-    everyone, costs = len(game.agents), _costs_by_part(game, part, count)
+    everyone, costs = len(game.agents), costs_by_part(game, part, count)
     rows, markets, conditions = (members(part[first_columns(k)], count) for k in links)
     with_stake = np.diff(costs.pattern.indptr).reshape(count, everyone) > 0
     parts = []
@@ -57,13 +57,13 @@ def independent_parts(game: Game) -> list[Part]:
         holders = np.r_[game.variables.owner[columns], game.constraints.owner[rows[k]]]
         agents = np.union1d(holders, np.flatnonzero(with_stake[k] & game.agents.is_leader))
         agents = agents[agents >= 0]
-        cut = _Cut(game, columns, agents)
+        cut = Cut(game, columns, agents)
         own = cut.game(costs.take(k * everyone + agents), rows[k], markets[k], conditions[k])
         parts.append(Part(own, columns, agents, rows[k]))
     return parts
 
 
-def _links(game: Game) -> list[Matrix]:
+def links_of(game: Game) -> list[Matrix]:
     """The columns that each constraint, each market and each condition ties together."""
     constraints, markets, conditions = game.constraints, game.markets, game.conditions
     exposed = np.flatnonzero(constraints.dual_column >= 0)
@@ -92,7 +92,7 @@ def _label_columns(game: Game, links: list[Matrix]) -> tuple[int, Ints]:
     return len(labels), part
 
 
-def _costs_by_part(game: Game, part: Ints, count: int) -> Expressions:
+def costs_by_part(game: Game, part: Ints, count: int) -> Expressions:
     """Row k * len(agents) + a holds the terms of agent a's cost that lie in part k."""
     costs, everyone = game.agents.costs, len(game.agents)
     linear, products, nonlinear = costs.linear, costs.products, costs.nonlinear
@@ -114,7 +114,7 @@ def subgame(game: Game, movers: Ints, x: Floats) -> Part:
     rows = ~np.isin(game.constraints.owner, movers)
     rows &= game.constraints.bodies.holds(~moved) | (game.constraints.owner >= 0)
     kept = np.flatnonzero(rows), np.arange(len(game.markets)), np.arange(len(game.conditions))
-    rest = _Held(game, columns, agents, x).game(game.agents.costs.take(agents), *kept)
+    rest = Held(game, columns, agents, x).game(game.agents.costs.take(agents), *kept)
     return Part(rest, columns, agents, kept[0])
 
 
@@ -122,13 +122,13 @@ def own_problem(game: Game, agent: int, free: Mask, x: Floats) -> Part:
     """The game of one agent alone, that chooses its `free` columns with all others as in x."""
     agents, columns, nothing = np.array([agent]), np.flatnonzero(free), np.zeros(0, dtype=np.int64)
     rows = np.flatnonzero(game.constraints.bodies.holds(free))
-    alone = _Held(game, columns, agents, x).game(
+    alone = Held(game, columns, agents, x).game(
         game.agents.costs.take(agents), rows, nothing, nothing
     )
     return Part(alone, columns, agents, rows)
 
 
-class _Cut:
+class Cut:
     """Renumbers records for the game that has only some columns and agents."""
 
     def __init__(self, whole: Game, columns: Ints, agents: Ints) -> None:
@@ -182,7 +182,7 @@ class _Cut:
         )
 
 
-class _Held(_Cut):
+class Held(Cut):
     """The other columns stay at x."""
 
     def __init__(self, whole: Game, columns: Ints, agents: Ints, x: Floats) -> None:

@@ -19,6 +19,7 @@ from eqlib.methods.planning import solve_planner
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate, certify_followers
 from eqlib.verify.diagnosis import Diagnosis, crossed_bounds, diagnose
+from eqlib.workers.pool import Where, Workers
 from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Solution, SolverError, Stop
 from eqsolvers.backends import Feature, has
@@ -31,7 +32,7 @@ from eqsolvers.mcp.potential import Potential
 _RESTARTS = 6
 
 
-def solve_as_mcp(game: Game, settings: Settings) -> Outcome:
+def solve_as_mcp(game: Game, settings: Settings, executor: Where = None) -> Outcome:
     if len(game.leaders):
         who = subject(
             game.agents.names,
@@ -58,7 +59,7 @@ def solve_as_mcp(game: Game, settings: Settings) -> Outcome:
     start, rejected, runaway = form.mcp.start, None, False
     tried: list[Floats] = []
     for _ in range(1 + _RESTARTS):
-        solution = _solve_once(form, start, solver, settings, is_settled)
+        solution = _solve_once(form, start, solver, settings, is_settled, executor)
         if not solution.converged or solution.x is None:
             break
         x = form.point(solution.x)
@@ -110,7 +111,12 @@ def _certified(form: KKT, solution: Solution, settings: Settings) -> tuple[Outco
 
 @stats.stage("complementarity")
 def _solve_once(
-    form: KKT, start: Floats, solver: str, settings: Settings, is_settled: Callable[[], bool]
+    form: KKT,
+    start: Floats,
+    solver: str,
+    settings: Settings,
+    is_settled: Callable[[], bool],
+    executor: Where,
 ) -> Solution:
     deadline, options = settings.deadline, settings.solver_options
     if external := external_backend(solver):
@@ -118,7 +124,11 @@ def _solve_once(
     form = replace(form, mcp=replace(form.mcp, start=start))
     if not has(solver, Feature.LINEAR):
         may_hand_over = settings.solver is None and not options
-        return solve_complementarity(form.mcp, solver, deadline, options, is_settled, may_hand_over)
+        with Workers("serial" if executor is None else executor) as workers:
+            each = None if executor is None else workers.map
+            return solve_complementarity(
+                form.mcp, solver, deadline, options, is_settled, may_hand_over, each
+            )
     if (potential := derive_potential(form)) is None:
         raise SolverError(
             f"'{solver}' is an optimisation solver, but this game is no optimisation problem: its "

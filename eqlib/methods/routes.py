@@ -40,8 +40,8 @@ def _solve_in_stages(game: Game, settings: Settings, *, executor: Where = None) 
         return solve_in_stages(game, settings, solve_subgame, executor)
 
 
-def _solve_conditions(game: Game, settings: Settings) -> Outcome:
-    return at_a_tip(game, settings) or solve_as_mcp(game, settings)
+def _solve_conditions(game: Game, settings: Settings, *, executor: Where = None) -> Outcome:
+    return at_a_tip(game, settings) or solve_as_mcp(game, settings, executor)
 
 
 def _followers_have_conditions(game: Game) -> bool:

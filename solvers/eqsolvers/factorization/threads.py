@@ -5,7 +5,7 @@ tenfold. Their number also changes the rounding. Our threads take fixed panels o
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -48,16 +48,24 @@ def serial_blas() -> Iterator[None]:
                 _Blas.limit.restore_original_limits()
 
 
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """On as many threads as BLAS had, which is one in a worker process."""
+    with serial_blas():
+        if _Blas.threads == 1:
+            return list(map(function, items))
+        threads = ThreadPoolExecutor(_Blas.threads)
+        try:
+            return list(threads.map(function, items))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+
 def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
-    """target -= left @ right, for a target in column order, on as many threads as BLAS had."""
+    """target -= left @ right, for a target in column order."""
 
     def subtract(first: int) -> None:
         panel = slice(first, first + _PANEL)
         target.T[panel] -= right.T[panel] @ left.T
 
-    panels = range(0, target.shape[1], _PANEL)
-    if _Blas.threads > 1 and target.size * len(right) > _WORTH_THREADS:
-        with ThreadPoolExecutor(_Blas.threads) as threads:
-            list(threads.map(subtract, panels))
-    else:
-        list(map(subtract, panels))
+    each: Any = in_threads if target.size * len(right) > _WORTH_THREADS else map
+    list(each(subtract, range(0, target.shape[1], _PANEL)))

@@ -5,6 +5,7 @@ from typing import Any
 
 from eqsolvers.algebra.problems import MCP, NEVER, Deadline, Solution, SolverError
 from eqsolvers.backends import BACKENDS, Backend, Feature, has, register, solvers_with
+from eqsolvers.mcp.batches import Mapper, solve_in_batches
 from eqsolvers.mcp.driver import NAME, solve_mcp
 
 BUILTIN = NAME
@@ -18,9 +19,10 @@ def solve_complementarity(
     options: Mapping[str, Any] | None = None,
     is_settled: Callable[[], bool] = lambda: False,
     may_hand_over: bool = False,
+    each: Mapper | None = None,
 ) -> Solution:
     if solver is None or solver == BUILTIN:
-        return solve_mcp(problem, deadline, options, is_settled, may_hand_over)
+        return solve_in_batches(problem, each, deadline, options or {}, is_settled, may_hand_over)
     if not has(solver, Feature.COMPLEMENTARITY):
         known = ", ".join(sorted(solvers_with(Feature.COMPLEMENTARITY)))
         raise SolverError(
