@@ -63,7 +63,7 @@ class Pattern:
     def ordered(self) -> Factors:
         """In a fixed order. That is stable for a monotone matrix plus a positive diagonal."""
         if self.size > _SMALL and self._supernodal:
-            return MultifrontalLU(*self._places, *self._supernodal)
+            return MultifrontalLU(*self._places, *self._supernodal, self._signs)
         if self._signs is not None:
             return SignedLDL(*self._places, self._signs, self.seconds > _SLOW)
         return SparseLU(*self._places, self.size, self._by_degree.order, self.seconds > _SLOW)
