@@ -20,6 +20,7 @@ nav:
       - Measure market power: market-power.md
       - A strategic storage owner: strategic-storage.md
       - Devices and networks: building-blocks.md
+      - A year of hours: long-horizons.md
       - Clear by ADMM: admm.md
       - Sweep parameters: sweeps.md
       - Come from GAMS or Julia: translating.md

@@ -19,6 +19,10 @@ NAMES = [
     "hub_sharing",
     "admm",
     "sweep",
+    "networks",
+    "gas_trade",
+    "year",
+    "time_limits",
     "scigrid",
     "screen",
 ]

@@ -85,4 +85,5 @@ def main(quick=False):
             flush=True,
         )
     seconds, _, cost = apart(hours, True, "rolling")
-    print(f"\nRolling, 48 hours with 24 of overlap: {seconds:.0f} s, {cost / ours[2] - 1:+.1e} in cost.")
+    dearer = cost / ours[2] - 1
+    print(f"\nRolling, 48 hours with 24 of overlap: {seconds:.0f} s, and {dearer:+.1e} in cost.")

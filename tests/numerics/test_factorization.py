@@ -33,7 +33,9 @@ def factors_of(matrix, signs):
 def test_the_predicted_fill_is_that_of_a_dense_cholesky_factor(order):
     matrix = abs(conditions(0)[0])
     plan = order(matrix)
-    definite = (np.diag(1 + 1.01 * matrix.sum(axis=0)) - matrix.toarray())[plan.order][:, plan.order]
+    definite = (np.diag(1 + 1.01 * matrix.sum(axis=0)) - matrix.toarray())[plan.order][
+        :, plan.order
+    ]
     assert plan.counts.tolist() == ((np.linalg.cholesky(definite) != 0).sum(axis=0) - 1).tolist()
 
 

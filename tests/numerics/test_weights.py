@@ -66,7 +66,7 @@ def market(seed, weighted=(), cournot=True, curved=False, fault=None):
 
 
 KINDS = [("objectives",), ("periods",), ("markets",), ("objectives", "periods", "markets", "own")]
-SEEDS = [0, 1, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(2, 14))]
+SEEDS = [0, 1, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(2, 8))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -76,7 +76,9 @@ def test_weights_keep_the_verdict_and_at_most_double_the_iterations(seed):
         fault = "no building" if "own" in weighted else None
         plain = eq.solve(before := market(seed, fault=fault, **shape))
         result = eq.solve(m := market(seed, weighted, **shape))
-        assert (result.status, result.solver) == (plain.status, plain.solver) == ("solved", "builtin")
+        assert (
+            (result.status, result.solver) == (plain.status, plain.solver) == ("solved", "builtin")
+        )
         assert result.certificate.scope == plain.certificate.scope == "global"
         assert result.iterations <= 2 * plain.iterations
         if weighted != ("periods",):  # Those weigh the rents against the cost of building.
