@@ -1,6 +1,6 @@
-"""Verdicts on random models in random units, against enumeration in rational arithmetic.
+"""Verdicts and other claims on random models, against enumeration or finite differences.
 
-python benchmarks/verdicts.py [games|leaders] [FIRST_SEED] [COUNT]
+python benchmarks/verdicts.py [games|leaders|claims|A_KIND_OF_CLAIM] [FIRST_SEED] [COUNT]
 """
 
 import math
@@ -8,10 +8,13 @@ import sys
 from collections import Counter
 from pathlib import Path
 from random import Random
+from unittest.mock import patch
 
 import eqlib as eq
+from eqsolvers.search.branch_and_price import BranchAndPrice
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+import random_claims
 from random_models import (
     LEADER,
     Written,
@@ -22,6 +25,15 @@ from random_models import (
 )
 
 KINDS = {"games": random_game, "leaders": random_leader_problem}
+CLAIMS = {
+    "existence": 300,
+    "entry": 50,
+    "completeness": 200,
+    "stages": 300,
+    "price_ranges": 500,
+    "sensitivities": 450,
+    "reservoir": 200,
+}
 
 
 def model(kind, seed):
@@ -55,15 +67,33 @@ def run(kind, seeds):
     print(f"| {len(seeds):,} {kind} | {cells} | **{false}** |", flush=True)
 
 
-def main(quick=False, kinds=tuple(KINDS), first=0, count=None):
-    print(
-        "| models | solved, global | solved, local | infeasible | unbounded | unsolved, with an "
-        f"answer | unsolved, without one | false verdicts |\n|---|{'--:|' * 7}"
-    )
-    for kind in kinds:
+def run_claims(kind, seeds):
+    counts, false, advance = Counter(), 0, BranchAndPrice.advance
+    for seed in seeds:
+        with patch.object(BranchAndPrice, "advance", autospec=True, side_effect=advance) as priced:
+            claim, fault = random_claims.KINDS[kind](Random(seed))
+        if fault:
+            false += 1
+            print(f"False, {kind} {seed}: {fault}", flush=True)
+        counts[claim + " by branch and price" * priced.called] += 1
+    cells = ", ".join(f"{count} {claim}" for claim, count in counts.most_common())
+    print(f"| {len(seeds):,} {kind} | {cells} | **{false}** |", flush=True)
+
+
+def main(quick=False, kinds=(*KINDS, "claims"), first=0, count=None):
+    if verdicts := [kind for kind in kinds if kind in KINDS]:
+        print(
+            "| models | solved, global | solved, local | infeasible | unbounded | unsolved, with "
+            f"an answer | unsolved, without one | false verdicts |\n|---|{'--:|' * 7}"
+        )
+    for kind in verdicts:
         run(kind, range(first, first + (count or (25 if quick else 2500))))
+    if claims := [kind for kind in CLAIMS if {kind, "claims"} & set(kinds)]:
+        print("\n| models | what eqlib claimed | false claims |\n|---|---|--:|")
+    for kind in claims:
+        run_claims(kind, range(first, first + (count or (2 if quick else CLAIMS[kind]))))
 
 
 if __name__ == "__main__":
     words = [word for word in sys.argv[1:] if word != "--quick"]
-    main("--quick" in sys.argv, words[:1] or tuple(KINDS), *map(int, words[1:]))
+    main("--quick" in sys.argv, words[:1] or (*KINDS, "claims"), *map(int, words[1:]))

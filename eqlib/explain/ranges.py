@@ -23,7 +23,7 @@ from eqsolvers.backends.programs import solve_program
 from eqsolvers.search.decomposition import part_trees
 
 _REGULARISATION, _PASSES, _NO_MOVE = 1e-9, 8, 1e-11
-_MOST_NODES = 5000
+_MOST_NODES, _ROOM = 5000, 1e-5
 
 
 class SupportingPrices:
@@ -48,7 +48,10 @@ class SupportingPrices:
         may_exceed = state.at_lower & (~movable | held)
         may_fall_short = state.at_upper & (~movable | held)
         # Written in changes from the point, which then keeps every row exactly.
-        values = np.where(state.balanced, 0.0, mcp.functions(z))
+        # Beside a huge price a whole margin looks like rounding, but it is room to move in.
+        values = mcp.functions(z)
+        has_room = (state.at_lower | state.at_upper) & (abs(values) > _ROOM)
+        values[state.balanced & ~has_room] = 0.0
         lower = np.where(held | (switching & state.at_lower), 0.0, mcp.lower - z)
         upper = np.where(held | (switching & state.at_upper), 0.0, mcp.upper - z)
         program = Program(

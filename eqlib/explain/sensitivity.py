@@ -26,7 +26,7 @@ from eqsolvers.mcp import solve_mcp
 if TYPE_CHECKING:
     import pandas as pd
 
-_PROXIMAL, _SWEEPS, _ZERO = 1e-9, 6, 1e-6
+_PROXIMAL, _SWEEPS, _ZERO, _STEP = 1e-9, 6, 1e-6, 1e-4
 
 
 class Sensitivity:
@@ -194,6 +194,7 @@ class _Statics:
     def __init__(self, linearised: Parametric) -> None:
         self.linearised, original = linearised, linearised.form.mcp
         mcp, self.units, self.row_units = scaled_mcp(replace(original, start=linearised.z))
+        self.mcp = mcp
         self.jacobian, self.state = mcp.functions.jacobian(mcp.start), activity(mcp, mcp.start)
         self.free = ~(self.state.at_lower | self.state.at_upper)
         self.on_edge = ~self.free & self.state.balanced & (mcp.lower < mcp.upper)
@@ -208,10 +209,39 @@ class _Statics:
     def sides(self, k: int) -> tuple[Floats, Floats]:
         above, shifts = self.derivatives(k, 1), self.linearised.shifts
         same = all(np.array_equal(a[:, k], b[:, k]) for a, b in zip(*shifts.values(), strict=True))
-        return (above if same and not self.on_edge.any() else self.derivatives(k, -1)), above
+        smooth = same and not self.on_edge.any() and not np.isnan(above).any()
+        return (above if smooth else self.derivatives(k, -1)), above
 
     def derivatives(self, k: int, sign: int) -> Floats:
         """Of all unknowns and then all objectives, as parameter k moves in the given direction."""
+        found = self._from_here(k, sign)
+        if found is None and (z := self._after_jump(k, sign)) is not None:
+            found = _Statics(replace(self.linearised, z=z))._from_here(k, sign)
+            if found is not None:
+                found[self._differing(z - self.linearised.z)] = math.nan
+        return np.full(sum(self.gradients.shape), math.nan) if found is None else found
+
+    def _after_jump(self, k: int, sign: int) -> Floats | None:
+        """Of several solutions, the one that those beside it tend to, as multipliers must."""
+        mcp, shifts = self.mcp, self.linearised.shifts[sign]
+        rates = [shifts.functions[:, k] * self.row_units]
+        rates += [limits[:, k] / self.units for limits in (shifts.lower, shifts.upper)]
+        step, points = sign * _STEP / (abs(np.array(rates)).max() or 1.0), [mcp.start]
+        for far in (step, 2 * step):
+            lower, upper = mcp.lower + far * rates[1], mcp.upper + far * rates[2]
+            beside = MCP(mcp.functions.shifted(far * rates[0]), lower, upper, points[-1])
+            solution = solve_mcp(beside, options={"restarts": 2})
+            if (lower > upper).any() or not solution.converged or solution.x is None:
+                return None
+            points.append(solution.x)
+        return np.clip(2 * points[1] - points[2], mcp.lower, mcp.upper) * self.units
+
+    def _differing(self, move: Floats) -> Mask:
+        """The unknowns and objectives that a move changes. A profit may be the same all along."""
+        objectives = abs(self.gradients @ move) > _ZERO * (abs(self.gradients) @ self.units)
+        return np.r_[abs(move) > _ZERO * self.units, objectives]
+
+    def _from_here(self, k: int, sign: int) -> Floats | None:
         data, shifts = self.linearised, self.linearised.shifts[sign]
         shift = sign * shifts.functions[:, k] * self.row_units
         bounds = np.where(self.pressed_down, shifts.lower[:, k], shifts.upper[:, k])
@@ -219,15 +249,11 @@ class _Statics:
         size = max(abs(shift).max(), abs(change).max()) or 1.0
         found = self._direction(shift / size, change / size)
         if found is None:
-            return np.full(len(shift) + self.gradients.shape[0], math.nan)
-        direction, slide = found[0] * size * self.units * sign, found[1]
+            return None
+        direction, slide = found[0] * size * self.units * sign, found[1] * self.units
         direction[data.columns[k]] = 1.0
-        unknowns = np.where(abs(slide) > _ZERO, math.nan, direction)
-        # A profit can be unique even if the dispatch is not.
-        drift = abs(self.gradients @ (slide * self.units)) > _ZERO * (
-            abs(self.gradients) @ self.units
-        )
-        return np.r_[unknowns, np.where(drift, math.nan, self.gradients @ direction)]
+        derivatives = np.r_[direction, self.gradients @ direction]
+        return np.where(self._differing(slide), math.nan, derivatives)
 
     def _direction(self, shift: Floats, change: Floats) -> tuple[Floats, Floats] | None:
         """The change in the unknowns, and a direction in which it is not unique."""

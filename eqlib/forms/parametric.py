@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,13 +31,19 @@ class Shifts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Parametric:
-    """At z. `shifts` has those from below under -1, and those from above under 1."""
+    """At z. The parameters are its `columns`, and move by `nudges` to leave a kink."""
 
     binding: Binding
     form: KKT
     z: Floats
     columns: Ints
-    shifts: dict[int, Shifts]
+    nudges: Floats
+
+    @cached_property
+    def shifts(self) -> dict[int, Shifts]:
+        """Those from below under -1, and those from above under 1."""
+        at = self.binding, self.form, self.z, self.columns
+        return {side: _shifts(*at, side * self.nudges) for side in (-1, 1)}
 
 
 def derive_parametric(
@@ -64,8 +71,7 @@ def derive_parametric(
         _carried_over(solved, x, duals, binding, form),
         np.flatnonzero(binding.game.variables.owner == PARAMETER),
     )
-    shifts = {side: _shifts(binding, form, z, columns, side * nudges) for side in (-1, 1)}
-    return Parametric(binding, form, z, columns, shifts)
+    return Parametric(binding, form, z, columns, nudges)
 
 
 def _carried_over(

@@ -73,13 +73,15 @@ def concluded(search: Search, otherwise: Outcome, how: str) -> Outcome:
         ]
     )
     verdict, status = _UNDECIDED, otherwise.status
+    lead = otherwise.message.replace(str(otherwise.certificate), "").strip()
     if search.proves_none:
         verdict = f"No pure equilibrium exists: somebody can always gain {search.bound:.4g}."
         details |= {"exists": False, "least_gain": search.bound}
+        # Where play got stuck no longer matters, and other starts would not help.
+        lead = "" if status == "failed" else lead
         status = "cycled" if status == "cycled" else "failed"
-    lead = otherwise.message.replace(str(otherwise.certificate), "").strip()
     are = "are at least" if search.cut_short else "are"
-    message = f"{verdict} At the nearest point found, the gains {are}: {listed}. {lead}"
+    message = f"{verdict} At the nearest point found, the gains {are}: {listed}. {lead}".strip()
     return replace(
         otherwise,
         status=status,

@@ -88,6 +88,8 @@ class Leaders(Players):
         if found.x is None or found.duals is None or found.stop is Stop.UNBOUNDED:
             return BestMove()
         gain = float(self.game.agents.costs(state.x)[agent] - found.cost)
+        if not (np.isfinite(gain) and self.keeps(*self._rows[agent], state.x)):
+            return BestMove(State(found.x, found.duals), np.inf, True, found.allowed)
         counts = gain_counts(self.game, agent, state.x, found, self.settings.tolerance)
         return BestMove(State(found.x, found.duals), gain, counts, found.allowed)
 

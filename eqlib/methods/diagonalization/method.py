@@ -121,6 +121,9 @@ def _play(
         play = Play(players, replace(rules, order=order), workers)
         outcome = _played(play, task)
         restless = outcome.status in ("cycled", "limit") and play.end not in ("time", "rounds")
+        if rules.search and outcome.status == "failed" and play.stuck:
+            # A rival's move left somebody without a feasible one, which the search never does.
+            return searched(search_of(players), outcome, task)
         if not (rules.search and restless):
             return outcome
         first, search, visited = outcome, search_of(players), play.visited()

@@ -17,6 +17,7 @@ from eqlib.methods.diagonalization.players import Players, State
 from eqlib.methods.joint.deviations import deviation
 from eqlib.methods.joint.master import Master
 from eqlib.methods.joint.problem import Joint
+from eqlib.methods.joint.profiles import master_of
 from eqlib.methods.joint.stationarity import stationary_near
 from eqlib.verify.certificate import Certificate
 from eqlib.verify.leaders import nonconvex_followers
@@ -56,6 +57,8 @@ class Search:
         self.tried: list[Candidate] = []
         self.bound, self._allowed, self._seen = 0.0, 0.0, set[bytes]()
         self._unfinished, self.cut_short = 0, False
+        # The master's bound does not cover the points that it shuts out.
+        self._least_shut_out = math.inf
         # Better moves that are not cuts yet. In a large game a cut takes seconds to derive.
         self._moves: list[tuple[int, State]] = []
 
@@ -65,7 +68,7 @@ class Search:
 
     @cached_property
     def master(self) -> Master:
-        return Master(self.joint, self.deadline)
+        return master_of(self.joint, self.deadline)
 
     def _with_cuts(self) -> Master:
         while self._moves and not self.deadline.passed:
@@ -136,6 +139,7 @@ class Search:
         key = np.round(y[: len(self.joint.kkt.mcp)], 5).tobytes()
         if key in self._seen and self.found is None:
             self.master.shut_out(y, judged.refuted and not self._has_followers)
+            self._least_shut_out = min(self._least_shut_out, judged.gain)
         self._seen.add(key)
         return judged
 
@@ -180,7 +184,7 @@ class Search:
             answer = self._with_cuts().least_gain(self._threshold * unit / 10)
             self._unfinished += not answer.converged
             if self.master.exact and answer.stop in (Stop.CONVERGED, Stop.LIMIT):
-                self.bound = max(self.bound, answer.bound / unit)
+                self.bound = max(self.bound, min(answer.bound / unit, self._least_shut_out))
             if answer.x is None or self._is_near_enough():
                 break
             self._examine(answer.x)

@@ -21,6 +21,7 @@ from eqsolvers.search.budget import usual_nodes
 
 # A point that no cut reaches is shut out with this much room, in fitted units.
 _SHUT_OUT = 1e-3
+_ABLE = Feature.SOS1 | Feature.GLOBAL
 
 
 class Master:
@@ -99,7 +100,11 @@ class Master:
         )
         controls = replace(controls, feasibility=1e-7, search="fast", nodes=nodes)
         try:
-            found = solve_program(program, Feature.SOS1 | Feature.GLOBAL, self.deadline, controls)
+            found = solve_program(program, _ABLE, self.deadline, controls)
+            if program.constraints.nonlinear and found.stop in (Stop.CONVERGED, Stop.INFEASIBLE):
+                # Beside roots and poles SCIP's bound is at times wrong, so a second run must agree.
+                thorough = replace(controls, search=None, presolve=False)
+                found = _weaker(found, solve_program(program, _ABLE, self.deadline, thorough))
         except SolverError as error:  # A function that the solver lacks.
             return Solution(Stop.FAILED, "", message=str(error))
         if found.x is None:
@@ -107,3 +112,10 @@ class Master:
         y = found.x[: self.joint.program.width]
         exact = nearest(self.joint.pairs.piece(y), y, self.deadline.with_grace(0.3))
         return replace(found, x=y if exact is None else exact)
+
+
+def _weaker(first: Solution, second: Solution) -> Solution:
+    """The run that claims less, with the other's point if it has none."""
+    if second.stop is Stop.INFEASIBLE or (first.converged and first.bound <= second.bound):
+        return first
+    return second if second.x is not None else replace(second, x=first.x)

@@ -14,8 +14,8 @@ from eqlib.forms.kkt import derive_kkt
 from eqlib.game.game import SHARED, Game
 from eqlib.game.parts import Part
 from eqlib.methods.joint.deviations import deviation
-from eqlib.methods.joint.master import Master
 from eqlib.methods.joint.problem import Joint
+from eqlib.methods.joint.profiles import master_of
 from eqlib.methods.mcp import solve_as_mcp
 from eqlib.methods.outcome import Outcome
 from eqlib.settings import Settings
@@ -57,7 +57,7 @@ def favoured(
         joint = _joint(game, leaders, held, rest, x)
     except ModelError:
         return Favoured(None, False)
-    master, deadline = Master(joint, settings.deadline), settings.deadline
+    master, deadline = master_of(joint, settings.deadline), settings.deadline
     places, unknown = (
         np.searchsorted(joint.players, leaders),
         np.full(len(game.constraints), np.nan),

@@ -200,7 +200,8 @@ BACKEND = Backend(
     solve,
     {
         "warm_start": option("warm_start"),
-        "presolve": lambda on: {"presolving/maxrounds": -1 if on else 0},
+        # SCIP 10 may crash if it looks for symmetry in a problem that was not presolved.
+        "presolve": lambda on: {} if on else {"presolving/maxrounds": 0, "misc/usesymmetry": 0},
         "feasibility": option("numerics/feastol"),
         "relative_gap": option("limits/gap"),
         "absolute_gap": option("limits/absgap"),
