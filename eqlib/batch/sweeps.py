@@ -147,8 +147,8 @@ def _default_figures(result: Result) -> dict[str, float]:
     game, x = result._binding.game, result._point()
     objectives = zip(game.agents.names, game.objectives(x), strict=True)
     figures = {f"objective[{name}]": value for name, value in objectives}
-    is_price = game.variables.owner == PRICE
-    for chosen in (is_price, ~is_price & ~game.variables.auxiliary):
+    is_price, is_users = game.variables.owner == PRICE, ~game.variables.auxiliary
+    for chosen in (is_price & is_users, ~is_price & is_users):
         if chosen.sum() <= _MOST_FIGURES:
             figures |= {game.variables.names[k]: x[k] for k in chosen.nonzero()[0]}
     return figures

@@ -6,9 +6,10 @@ from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentSet
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.expr.compare import compare_expressions
 from pyomo.core.expr.visitor import identify_variables
 
 from eqlib.declare.agents import AgentData
@@ -41,6 +42,7 @@ class Market(ScalarBlock):
         # (sign, {index: expression}): +1 for supply, -1 for demand.
         self._sides: list[tuple[float, dict[Any, Any]]] = []
         self._slopes: list[tuple[Any, dict[Any, Any]]] = []
+        self._pools = ComponentMap()  # By agent: {index: key}.
         # By sign: the side that sums all trades, and what was stated, to catch a repetition.
         self._trades: dict[float, dict[Any, Any]] = {}
         self._counted = {1.0: ComponentSet(), -1.0: ComponentSet()}
@@ -135,7 +137,7 @@ class Market(ScalarBlock):
             (-1.0, self._by_index(demand, "demand")),
         ]
 
-    def anticipate(self, agent: Any, slope: Any) -> None:
+    def anticipate(self, agent: Any, slope: Any, pool: Any = None) -> None:
         r"""Give an agent market power, as a conjectured slope of the price.
 
         The agent expects $\partial p / \partial q = -s$ for its own net sales $q$. A producer with
@@ -146,15 +148,53 @@ class Market(ScalarBlock):
             slope: $s$, in any form that `clears` takes. 0 is a price taker, and the size of the
                 inverse demand's slope is Cournot. It may hold variables, as `price / (e * total)`
                 does for a constant elasticity $e$; the agent takes its value as given.
+            pool: A function or a table that gives a key for each index, as `lambda bus, t: t`. All
+                prices with one key then fall by $s$ for each unit of the agent's total sales under
+                that key, so it takes their differences as given. A table of slopes may go by key.
         """
         family = isinstance(agent, IndexedComponent) and agent.is_indexed()
         agents = list(agent.values()) if family else [agent]
         if not all(isinstance(member, AgentData) for member in agents):
             raise ModelError(f"Market '{self.name}': anticipate takes an eq.Agent, not '{agent}'.")
-        slopes = self._by_index(slope, "slope")
-        self._slopes += [(member, slopes) for member in agents]
+        keys = None if pool is None else self._pool_keys(pool)
+        slopes = self._by_index(slope, "slope") if keys is None else self._pool_slopes(slope, keys)
+        for member in agents:
+            self._slopes.append((member, slopes))
+            if keys is None:
+                self._pools.pop(member, None)
+            else:
+                self._pools[member] = keys
 
-    def _by_index(self, source: Any, role: str, indices: Any = None) -> dict[Any, Any]:
+    def _pool_keys(self, pool: Any) -> dict[Any, Any]:
+        if not (callable(pool) or _is_table(pool)):
+            raise ModelError(
+                f"Market '{self.name}': pool must give a key for each index, as a function or a "
+                "table. For one pool of all prices, write pool=lambda *index: 0."
+            )
+        keys = self._spread(pool, "pool")
+        return {index: pyo.value(key) if _is_pyomo(key) else key for index, key in keys.items()}
+
+    def _pool_slopes(self, slope: Any, keys: dict[Any, Any]) -> dict[Any, Any]:
+        """One object for each pool, so that a slope that varies is one variable."""
+        is_by_key = _is_table(slope) and all(key in slope for key in keys.values())
+        if is_by_key and not all(index in slope for index in keys):
+            slope = {index: slope[key] for index, key in keys.items()}
+        slopes, first = self._by_index(slope, "slope"), dict[Any, Any]()
+        for index, key in keys.items():
+            one, other = slopes[index], slopes[first.setdefault(key, index)]
+            if _is_pyomo(one) or _is_pyomo(other):
+                is_same = one is other or compare_expressions(one, other)
+            else:
+                is_same = not abs(one - other) > 1e-9 * abs(one)
+            if not is_same:
+                raise ModelError(
+                    f"Market '{self.name}': the prices of the pool {key!r} fall by one slope, but "
+                    f"it is {other}{_at(first[key])} and {one}{_at(index)}. Give the slope of the "
+                    "pool's total demand."
+                )
+        return {index: slopes[first[key]] for index, key in keys.items()}
+
+    def _spread(self, source: Any, role: str, indices: Any = None) -> dict[Any, Any]:
         if not self.price.is_constructed():
             raise ModelError(
                 f"Add the Market to a concrete model before giving it a {role}. In an "
@@ -162,11 +202,13 @@ class Market(ScalarBlock):
             )
         indices = self.price if indices is None else indices
         if inspect.isfunction(source) or (callable(source) and not _is_pyomo(source)):
-            values = dict(self._called(source, role, indices))
-        elif _is_table(source):
-            values = dict(self._looked_up(source, role, indices))
-        else:
-            values = dict.fromkeys(indices, source)
+            return dict(self._called(source, role, indices))
+        if _is_table(source):
+            return dict(self._looked_up(source, role, indices))
+        return dict.fromkeys(indices, source)
+
+    def _by_index(self, source: Any, role: str, indices: Any = None) -> dict[Any, Any]:
+        values = self._spread(source, role, indices)
         for index, value in values.items():
             numeric = _is_pyomo(value) and value.is_numeric_type() and not _is_table(value)
             if not numeric and not isinstance(value, Real):

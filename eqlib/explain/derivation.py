@@ -67,6 +67,7 @@ def _complementary(label: Symbol, function: Sum, variable: Sum, limits: Limits) 
 
 class Derivation:
     def __init__(self, binding: Binding) -> None:
+        binding = binding.unpooled or binding
         self.binding, self.game, self.read = binding, binding.game, Translator()
         self.survey = binding.survey
         self.duals = [self._dual_symbol(row) for row in binding.constraints]
@@ -74,6 +75,8 @@ class Derivation:
             self.read.symbol(component)
         self._excess: dict[Symbol, Sum] = {}
         self._slopes: dict[int, dict[Symbol, Sum]] = {}
+        # By the id of an agent and a price: all the prices in its pool.
+        self._pools: dict[tuple[int, Symbol], list[Symbol]] = {}
         for market in self.survey.markets:
             self._read_market(market)
 
@@ -90,6 +93,7 @@ class Derivation:
         return symbol
 
     def _read_market(self, market: Any) -> None:
+        pools: dict[tuple[int, Any], list[Symbol]] = {}
         for index, price in market.price.items():
             if self.binding.position(price) is not None:
                 symbol = self.read.symbol(price)
@@ -102,6 +106,10 @@ class Derivation:
                 for agent, slopes in market._slopes:
                     slope = varying.get(id(slopes[index]), slopes[index])
                     self._slopes.setdefault(id(agent), {})[symbol] = self.read(slope)
+                for agent, keys in market._pools.items():
+                    pool = pools.setdefault((id(agent), keys[index]), [])
+                    pool.append(symbol)
+                    self._pools[id(agent), symbol] = pool
 
     def _limit(self, node: Any, value: float) -> Sum | None:
         """The declared expression, unless a domain makes the true limit another."""
@@ -208,7 +216,8 @@ class Derivation:
         derivatives = gradient(lagrangian, lambda symbol: symbol in chosen or symbol in slopes)
         parts_of = {symbol: [derivatives.get(symbol, {})] for symbol in chosen}
         for price, slope in slopes.items():
-            for symbol, sales in gradient(self._excess[price], chosen.__contains__).items():
+            excess = total(self._excess[k] for k in self._pools.get((id(block), price), [price]))
+            for symbol, sales in gradient(excess, chosen.__contains__).items():
                 if response := scaled(product(slope, sales), -1):
                     parts = atom(price), atom(symbol), response
                     section.add("conjecture", Statement(symbol, "∂{0}/∂{1} = {2}", parts))

@@ -151,9 +151,9 @@ def _through_slopes(binding: Binding, form: KKT, z: Floats, rates: Any) -> Float
     for market in binding.survey.markets:
         for agent, slopes in market._slopes:
             for index, price in market.price.items():
-                pair = binding.position(agent), market_row.get(binding.position(price))
+                pair: Any = binding.position(agent), market_row.get(binding.position(price))
                 if None not in pair and id(slopes[index]) not in binding.survey.slope_variables:
-                    declared[pair] = slopes[index]
+                    declared[pair[0], binding.pool_markets.get(pair, pair[1])] = slopes[index]
     changes = rates(list(declared.values()))[1]
     if not changes.any():
         return 0.0

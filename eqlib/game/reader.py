@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,7 @@ from eqlib.game.kinks.piecewise import add_piecewise_rows
 from eqlib.game.kinks.smoothing import Smoothing
 from eqlib.game.leader_rows import add_leader_rows
 from eqlib.game.names import Names
+from eqlib.game.pools import pooled
 from eqlib.game.pruning import without_unused
 from eqlib.game.slopes import add_slope_variables
 from eqlib.game.survey import Survey, survey_model
@@ -67,6 +68,9 @@ class Binding:
     root: Any
     survey: Survey
     tails: list[Tail] = field(default_factory=list)
+    # If there are pools: the reading before they were restated, and `Pooled.market_of`.
+    unpooled: "Binding | None" = None
+    pool_markets: dict[tuple[int, int], int] = field(default_factory=dict)
 
     @cached_property
     def _positions(self) -> dict[int, int]:
@@ -115,7 +119,16 @@ def _read(model: Any, parameters: Sequence[Any], ranges: Any, as_written: set[in
     binding = Binding(game, used, *parts, model, model.model(), survey)
     tails = find_tails(survey, binding.position)
     binding.tails.extend(checked_tails(game, survey, reader.rows, tails))
-    return binding
+    if (found := pooled(game, survey, binding.position, bool(parameters))) is None:
+        return binding
+    return replace(
+        binding,
+        game=found.game,
+        variables=[*used, *found.variables],
+        constraints=[*reader.rows, *found.constraints],
+        unpooled=binding,
+        pool_markets=found.market_of,
+    )
 
 
 _WALKING = threading.RLock()

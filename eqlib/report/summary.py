@@ -59,7 +59,7 @@ def value_table(
     """Prices first. An indexed family shows its range, unless the whole model is small."""
     is_price = np.isin(binding.game.variables.owner, (PRICE, DUAL))
     order = np.argsort(~is_price, kind="stable")
-    order = order[(is_price if prices_only else ~binding.game.variables.auxiliary)[order]]
+    order = order[((is_price | (not prices_only)) & ~binding.game.variables.auxiliary)[order]]
     if len(order) <= most:
         rows = [[binding.game.variables.names[j], number(x[j])] for j in order]
         return Table(["variable", "value"], rows)

@@ -208,6 +208,7 @@ def _causes(planner: Planner, x: Floats, rationed: Mask) -> Iterator[str]:
         yield f"the {who} the others"
     if markets.slopes.nnz:
         yield f"market power of {listing(agents.names, np.unique(markets.slopes.tocoo().row))}"
+    rationed = rationed & ~game.variables.auxiliary[markets.price_column]
     at_cap = x[markets.price_column] >= game.variables.upper[markets.price_column]
     for bound, binding in (("cap", rationed & at_cap), ("floor", rationed & ~at_cap)):
         if binding.any():
