@@ -5,6 +5,7 @@ from eqlib.api import certify, cross_check, sensitivity, solve
 from eqlib.batch.multistart import equilibria
 from eqlib.batch.sampling import sample_curve
 from eqlib.batch.sweeps import sweep
+from eqlib.calibration import Calibration, calibrate
 from eqlib.caveats import Caveat
 from eqlib.decentralization import decentralize, write_back
 from eqlib.declare.agents import Agent, Leader
@@ -32,6 +33,7 @@ Curve.sample = staticmethod(sample_curve)
 
 __all__ = [
     "Agent",
+    "Calibration",
     "Caveat",
     "Certificate",
     "CrossCheck",
@@ -46,6 +48,7 @@ __all__ = [
     "StageStats",
     "TimeBudget",
     "binary_expansion",
+    "calibrate",
     "certify",
     "cross_check",
     "cvar",
