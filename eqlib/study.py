@@ -111,12 +111,14 @@ class Screening:
 
     `owners` checks the names asked for, or lists the candidates, the largest first. `assess` makes
     one owner strategic, perhaps in another process; only its verdict and figures are kept.
-    `rank` gets those by owner.
+    `rank` gets those by owner. `overview` has figures and tables that need no game, and is shown
+    first.
     """
 
     owners: Callable[[Request, Sequence[str]], list[str]]
     assess: Callable[[Request, str], Findings]
     rank: Callable[[Request, Mapping[str, Findings]], Findings]
+    overview: Callable[[Request], Findings | None] | None = None
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ from eqlib.cases.fields import (
     Settings,
     Unit,
     at,
+    column_names,
 )
 from eqlib.cases.reader import Schema
 from eqlib.cases.records import Record, cell_text
@@ -70,6 +71,7 @@ __all__ = [
     "at",
     "beside",
     "cell_text",
+    "column_names",
     "match",
     "note",
     "quoted",

@@ -4,6 +4,7 @@ import json
 import sys
 import warnings
 from contextlib import ExitStack, redirect_stdout
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,6 +25,7 @@ from eqlib.cli.sweep import (
 )
 from eqlib.cli.targets import parse_settings, resolve, source_of
 from eqlib.errors import InputError
+from eqlib.report.frames import frame_text
 from eqlib.study import Findings, Request, Screening, find_study, study_names
 
 if TYPE_CHECKING:
@@ -57,6 +59,7 @@ def screen(
     from eqlib.cli.out_folder import check_folder, write_folder
 
     request = Request(None, scenario, parse_settings(settings), time_limit=time_limit)
+    terminal = sys.stdout
     with ExitStack() as stack:
         notes = stack.enter_context(gathered_notes())
         stack.enter_context(redirect_stdout(sys.stderr))  # Keeps --json clean.
@@ -71,6 +74,10 @@ def screen(
             source = source_of(study, request)
             check_folder(out, source.path if source else study.case)
             record = describe_run(study, request, source)
+        overview = screening.overview(request) if screening.overview else None
+        if overview is not None and not as_json:
+            with redirect_stdout(terminal):
+                say("".join(f"{k}\n{frame_text(table)}\n" for k, table in overview.summary.items()))
         if workers is None and scheduler is None:  # Timing a first owner here would idle the cores.
             workers = min(cpu_count(), len(owners))
         answers = run_points(
@@ -88,10 +95,13 @@ def screen(
             for name, one in zip(owners, answers, strict=True)
         }
         findings = screening.rank(request, found)
+    text = _text(findings, found, verbose) + reminder(notes)
+    if overview is not None:
+        parts = ("figures", "summary", "tables")
+        joined: Any = {k: {**getattr(findings, k), **getattr(overview, k)} for k in parts}
+        findings = replace(findings, **joined)
     try:
-        say(
-            _json(findings, notes) if as_json else _text(findings, found, verbose) + reminder(notes)
-        )
+        say(_json(findings, notes) if as_json else text)
     finally:  # A closed pipe must not lose the files.
         if out is not None:
             write_folder(out, findings, record | {"notes": notes})

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-__all__ = ["from_pypsa", "to_pypsa"]
+__all__ = ["from_pypsa", "run_pypsa", "to_pypsa"]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ import pytest
 
 import eqlib as eq
 from case_helpers import eqlib, replace_in
-from eqmodels.studies.nodal_market.comparison import clearing_of
+from eqmodels.studies.nodal_market.outcomes import clearing_of
 from shared_problems import SHARED
 
 pypsa = pytest.importorskip("pypsa")

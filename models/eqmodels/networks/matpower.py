@@ -39,7 +39,9 @@ class GridSettings(Settings):
     base_power: Power = Field(100.0, gt=0)
 
 
-def import_grid(folder: Path, settings: GridSettings) -> dict[str, list[Record]]:
+def import_grid(
+    folder: Path, settings: GridSettings, with_zones: bool = False
+) -> dict[str, list[Record]]:
     """For `Schema.imports`. Row k of mpc.gen becomes gk, of mpc.branch lk, of mpc.dcline dck."""
     if settings.grid is None:
         return {}
@@ -65,6 +67,9 @@ def import_grid(folder: Path, settings: GridSettings) -> dict[str, list[Record]]
             if bus[column]
         ],
     }
+    if with_zones and len({bus.get("ZONE") for _, _, bus in live}) > 1:
+        for record, (_, _, bus) in zip(tables["buses"], live, strict=True):
+            record.cells["zone"] = cell_text(bus["ZONE"])
     raise_faults(faults)
     return tables
 

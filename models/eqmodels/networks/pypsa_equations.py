@@ -34,7 +34,8 @@ _NAMES = {
     "Store-p": "discharge",
     "Store-e": "level",
 } | {f"{kind}-{letter}_nom": "built" for kind, (_, letter) in KINDS.items()}
-_TAKEN = {*_NAMES.values(), "network", "reserve", "market", "split", "paid_rows"}
+_TAKEN = {*_NAMES.values(), "network", "reserve", "market", "split", "paid_rows", "strategic"}
+_TAKEN |= {"demand", "zonal", "settlement", "conjecture", "turned_up", "loads"}
 _BALANCE = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")
 _LIMIT = re.compile(r"(Line|Transformer|Link|Process)-(fix|ext|com|v_ang)-.*(lower|upper).*")
 # What n.optimize() refuses.

@@ -21,6 +21,7 @@ from eqlib.cases import Fault, beside, note, raise_faults
 SUFFIXES = (".nc", ".h5")
 # Logging, warnings and linopy's options belong to the whole process.
 ONE_AT_A_TIME = threading.RLock()
+_OURS = re.compile("owners|zones|contracts|conjectures|transfer_limits|observed_prices", re.I)
 _WITHOUT_EFFECT = re.compile("PyPSA version|carriers which are not defined|have zero r,")
 
 
@@ -54,7 +55,7 @@ def open_network(path: Path) -> Any:
 def _dialect_faults(folder: Path) -> Iterator[Fault]:
     """PyPSA reads a series that a spreadsheet saved with semicolons as no series at all."""
     for file in sorted(folder.glob("*.csv")):
-        if "owners" in file.name.lower() or not os.access(file, os.R_OK) or not file.is_file():
+        if _OURS.search(file.name) or not os.access(file, os.R_OK) or not file.is_file():
             continue
         with file.open("rb") as stream:
             header = stream.readline(10_000)

@@ -170,7 +170,13 @@ class Tables:
     def _add_buses(self) -> None:
         for bus in self._components("Bus"):
             place = {k: bus[k] for k in "xy"} if math.hypot(bus["x"], bus["y"]) > 0 else {}
-            self._add("buses", bus, carrier=bus["carrier"] or None, **place)
+            self._add(
+                "buses",
+                bus,
+                carrier=bus["carrier"] or None,
+                zone=owner_in(bus.get("zone")),
+                **place,
+            )
 
     def _add_branches(self) -> None:
         """Flows follow reactances in an AC island, and resistances in any other."""

@@ -3,8 +3,8 @@
 from eqlib.study import Study
 from eqmodels.studies.nodal_market.findings import run
 from eqmodels.studies.nodal_market.importing import IMPORTER
-from eqmodels.studies.nodal_market.model import build_model
 from eqmodels.studies.nodal_market.network_case import read_case
+from eqmodels.studies.nodal_market.outcomes import Markets
 from eqmodels.studies.nodal_market.screening import SCREENING
 from eqmodels.studies.nodal_market.tables import SCHEMA
 
@@ -14,7 +14,7 @@ STUDY = Study(
     "nodal-market",
     "A DC power market with nodal prices, which also runs MATPOWER and PyPSA files",
     SCHEMA.bundled,
-    lambda request: build_model(read_case(request)),
+    lambda request: Markets(request).model(read_case(request)),
     run,
     IMPORTER,
     SCREENING,

@@ -8,8 +8,9 @@ import numpy as np
 
 from eqlib.cases import Case
 from eqmodels import plots
-from eqmodels.studies.nodal_market.clearing import Clearing
+from eqmodels.studies.nodal_market.clearing import Clearing, difference
 from eqmodels.studies.nodal_market.comparison import Comparison
+from eqmodels.studies.nodal_market.demand import given_demand
 from eqmodels.studies.nodal_market.owners import fleets
 
 _MOST_BARS, _MOST_RINGS = 20, 160
@@ -103,22 +104,54 @@ def competitive_plots(case: Case, clearing: Clearing) -> dict[str, Any]:
     return drawings
 
 
-def strategic_plots(case: Case, comparison: Comparison) -> dict[str, Any]:
+def contrast_plots(case: Case, comparison: Comparison) -> dict[str, Any]:
     import pandas as pd
 
-    both = dict(zip(("competitive", "strategic"), comparison.both, strict=True))
-    drawings = _price_map(case, comparison.strategic, comparison.owners)
-    gains = comparison.gains()
-    drawings["Who gains and who loses"] = partial(plots.bars, gains, "change from competition")
+    both, (first, second) = (
+        dict(zip(comparison.labels, comparison.both, strict=True)),
+        comparison.labels,
+    )
     means = pd.DataFrame({name: one.mean_prices(case) for name, one in both.items()})
+    rise, full = difference(means[second], means[first]), _ends(comparison.after.congested())
+    drawings: dict[str, Any] = {}
+    if second == "strategic":
+        drawings = _price_map(case, comparison.after, comparison.owners)
+    elif len(means) > 1 and rise.any():
+        drawings["Where prices change"] = partial(
+            network_map,
+            case,
+            rise.to_dict(),
+            full,
+            "rise of the mean price per MWh",
+            comparison.owners,
+        )
+    drawings["Who gains and who loses"] = partial(
+        plots.bars, comparison.gains(), f"{second} less {first}"
+    )
     drawings["Mean prices" if len(case.periods) > 1 else "Prices"] = partial(_by_bus, means)
     if len(case.periods) > 1:
-        dispatch = {name: one.tables["dispatch"] for name, one in both.items()}
-        own = {
-            k: d[d.owner.isin(comparison.owners)].groupby("period").output.sum()
-            for k, d in dispatch.items()
-        }
-        if not np.allclose(own["competitive"], own["strategic"], 1e-6, 1e-6):
-            drawings["The strategic owners' output"] = partial(plots.series, own, "MW")
+        drawings["The price that demand pays"] = partial(_hourly_prices, case, both)
     profits = comparison.profits().set_index("owner").drop(columns="change")
     return drawings | {"Profits": partial(plots.bars, profits.head(10), "profit")}
+
+
+def _hourly_prices(case: Case, markets: Mapping[str, Clearing]) -> Any:
+    import pandas as pd
+
+    demand, means = pd.DataFrame(given_demand(case), case.periods), {}
+    for label, one in markets.items():
+        prices = one.tables["prices"].pivot(index="period", columns="node", values="price")
+        means[label] = (prices * demand).sum(axis=1) / demand.sum(axis=1)
+    return plots.series(means, "mean price per MWh")
+
+
+def strategic_plots(case: Case, comparison: Comparison) -> dict[str, Any]:
+    drawings = contrast_plots(case, comparison)
+    dispatch = (one.tables["dispatch"] for one in comparison.both)
+    own = {
+        label: rows[rows.owner.isin(comparison.owners)].groupby("period").output.sum()
+        for label, rows in zip(comparison.labels, dispatch, strict=True)
+    }
+    if len(case.periods) > 1 and not np.allclose(own["competitive"], own["strategic"], 1e-6, 1e-6):
+        drawings["The strategic owners' output"] = partial(plots.series, own, "MW")
+    return drawings

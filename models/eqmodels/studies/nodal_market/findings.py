@@ -8,13 +8,15 @@ import eqlib as eq
 from eqlib import progress
 from eqlib.cases import Case
 from eqlib.study import Findings, Request
-from eqmodels.studies.nodal_market import summaries
+from eqmodels.studies.nodal_market import contrasts, summaries
+from eqmodels.studies.nodal_market.assumptions import assumptions, with_fit
 from eqmodels.studies.nodal_market.clearing import existing_capital_cost
-from eqmodels.studies.nodal_market.comparison import clearing_of, compare
+from eqmodels.studies.nodal_market.comparison import compare
 from eqmodels.studies.nodal_market.figures import competitive_plots, strategic_plots
 from eqmodels.studies.nodal_market.model import build_model, firms
 from eqmodels.studies.nodal_market.network_case import NetworkCase, read_case
 from eqmodels.studies.nodal_market.network_reading import NetworkReading
+from eqmodels.studies.nodal_market.outcomes import Markets, UnsolvedError, clearing_of
 from eqmodels.studies.nodal_market.uniqueness import has_loose_prices, loose_price_remarks
 
 # Beyond so many rows times periods, the planner's problem takes longer than the equilibrium.
@@ -30,16 +32,31 @@ _HEADLINES = (
 
 
 def run(request: Request) -> Findings:
-    case = read_case(request)
-    return (_strategic if case.settings.strategic else _competitive)(case, request)
+    return findings_of(read_case(request), request)
+
+
+def findings_of(case: Case, request: Request) -> Findings:
+    markets = Markets(request)
+    try:
+        case = markets.prepared(case)
+        if case.settings.merge or case.settings.design == "zonal":
+            contrast = contrasts.merger if case.settings.merge else contrasts.design
+            found = contrast(case, markets, title_of(case))
+        else:
+            found = (_strategic if case.settings.strategic else _competitive)(case, markets.request)
+    except UnsolvedError as error:
+        return unsolved(case, error.result, f"{error.words} ")
+    if found.figures:
+        found = replace(found, remarks=[*found.remarks, assumptions(case)])
+    return found if markets.fit is None else with_fit(found, markets.fit)
 
 
 def title_of(case: Case) -> str:
     return case.title + (f": {case.scenario}" if case.scenario else "")
 
 
-def unsolved(case: Case, result: eq.Result) -> Findings:
-    message = summaries.shortage(case) + summaries.in_case_terms(result.message)
+def unsolved(case: Case, result: eq.Result, which: str = "") -> Findings:
+    message = which + summaries.shortage(case) + summaries.in_case_terms(result.message)
     return replace(Findings.of(title_of(case), result, {}), message=message)
 
 
@@ -65,13 +82,14 @@ def _competitive(case: Case, request: Request) -> Findings:
             check = eq.cross_check(result, time_limit=request.time_limit)
         utility = pyo.value(m.grid.loads.utility) if hasattr(m.grid, "loads") else 0.0
         planner_cost = utility - check.planner_welfare - existing_capital_cost(case)
+    indices = summaries.indices(case, clearing)
     return Findings.of(
         title_of(case),
         result,
         clearing.figures | {"planner_total_cost": planner_cost},
         cross_check=check,
-        summary=summaries.competitive_summary(case, clearing),
-        tables=clearing.tables,
+        summary=summaries.competitive_summary(case, clearing) | summaries.index_summary(indices),
+        tables=clearing.tables | indices,
         plots=competitive_plots(case, clearing),
         remarks=remarks,
         headlines=_HEADLINES,
@@ -113,26 +131,32 @@ def _strategic(case: Case, request: Request) -> Findings:
         return unsolved(case, result)
     figures, check = comparison.figures(), None
     remarks = [summaries.strategic_remark(comparison)]
-    remarks += summaries.price_cap_remarks(case, comparison)
+    remarks += summaries.price_cap_remarks(case, comparison) if case.settings.has_leaders else ()
     remarks += comparison.loose_prices
-    if result.solved and has_loose_prices(result):
+    if not case.settings.has_leaders:
+        remarks += loose_price_remarks(result, " in the strategic market")
+        del figures["gain_bound"]
+    elif result.solved and has_loose_prices(result):
         remarks.append(
             "Some strategic prices are not unique. There a strategic owner gets the best one, as "
             "it would by a slight change of output."
         )
     if result.solved and _wants_cross_check(case):
         check = eq.cross_check(result, time_limit=request.time_limit)
-    competitive = {f"competitive_{k}": table for k, table in comparison.competitive.tables.items()}
+    before, after = (one.tables | summaries.indices(case, one) for one in comparison.both)
+    competitive = {f"competitive_{name}": table for name, table in before.items()}
     findings = Findings.of(
         title_of(case),
         result,
         figures | {"planner_total_cost": figures["competitive_total_cost"]},
         cross_check=check,
-        summary=summaries.strategic_summary(case, comparison),
-        tables=comparison.strategic.tables | competitive | {"profits": comparison.profits()},
+        summary=summaries.strategic_summary(case, comparison)
+        | summaries.index_summary(after, ", strategic"),
+        tables=after | competitive | {"profits": comparison.profits()},
         plots=strategic_plots(case, comparison),
         remarks=remarks,
         headlines=(
+            *(() if case.settings.has_leaders else ("mean_price", "competitive_mean_price")),
             "strategic_gain",
             "withheld",
             "markup",

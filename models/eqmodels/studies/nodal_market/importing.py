@@ -6,15 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from eqlib import InputError
-from eqlib.cases import note, read_text
+from eqlib.cases import column_names, match, note, read_text
 from eqlib.study import Importer, Request
 from eqmodels.networks.pypsa_files import is_network
+from eqmodels.studies.nodal_market.rows import MARKET_TABLES
 from eqmodels.studies.nodal_market.tables import SCHEMA, import_system
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-_PATTERN_HEADING = re.compile(
-    r'(^|[,;\t|])[ "]*(pattern|name|device|generator)[ "]*([,;\t|]|$)', re.IGNORECASE | re.MULTILINE
-)
 
 
 def _recognises(path: Path) -> bool:
@@ -26,25 +24,31 @@ def _manifest(path: Path) -> dict[str, Any]:
 
 
 def _companions(path: Path) -> dict[str, Path]:
-    """For grid.m, the table grid.owners.csv or grid_owners.csv, or else owners.csv."""
+    """For grid.m and the table owners: grid.owners.csv or grid_owners.csv, or else owners.csv."""
     folders = [path, path.parent] if path.is_dir() else [path.parent]
     files = [file for folder in folders if folder.is_dir() for file in sorted(folder.iterdir())]
-    for stem in (*(f"{path.stem}{mark}owners" for mark in "._-"), "owners"):
-        for file in files:
-            fits = file.stem.lower() == stem.lower() and file.suffix.lower() in _TABLE_SUFFIXES
-            if fits and (stem != "owners" or _has_patterns(file)):
-                return {"owners": file}
-    return {}
+    files = [file for file in files if file.suffix.lower() in _TABLE_SUFFIXES]
+    found = {}
+    for table in MARKET_TABLES:
+        stems = (*(f"{path.stem}{mark}{table}".lower() for mark in "._-"), table)
+        named = ((stem, file) for stem in stems for file in files if file.stem.lower() == stem)
+        if file := next((k for stem, k in named if stem != table or _has_columns(k, table)), None):
+            found[table] = file
+    return found
 
 
-def _has_patterns(file: Path) -> bool:
+def _has_columns(file: Path, table: str) -> bool:
     """A file of so common a name may be something else, such as the results of a run."""
+    row = MARKET_TABLES[table]
+    needed = [name for name, field in row.model_fields.items() if field.is_required()]
     try:
-        if _PATTERN_HEADING.search(read_text(file)[:2000]):
+        cells = re.split(r'[,;\t|\r\n"(\[]', read_text(file)[:2000])
+        headings = column_names(row)
+        if set(needed) <= {headings.get(match(cell.strip(), headings) or "") for cell in cells}:
             return True
-        note(f"{file.name} is not read, as it lacks the columns pattern and owner.")
+        note(f"{file.name} is not read, as it lacks the columns {' and '.join(needed)}.")
     except InputError as error:
-        note(f"the owners are not read from {error}")
+        note(f"the {table} are not read from {error}")
     return False
 
 

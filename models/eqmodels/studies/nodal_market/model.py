@@ -13,23 +13,34 @@ from eqlib.cases import Case
 from eqlib.decentralization import NOBODY, ArraySplit, DecentralizedModel
 from eqmodels.devices.load import add_loads
 from eqmodels.networks.power import add_loop_network
+from eqmodels.studies.nodal_market import demand
 from eqmodels.studies.nodal_market.assets import Assets, weights
 from eqmodels.studies.nodal_market.network_case import NetworkCase
 from eqmodels.studies.nodal_market.owners import ASSET_TABLES, Fleet, fleets, strategic_owners
+from eqmodels.studies.nodal_market.zones import add_zones
 
 
-def build_model(case: Case, leaders: Collection[str] | None = None) -> Any:
+def build_model(case: Case, strategic: Collection[str] | None = None) -> Any:
     """`m.market` over buses and periods, `m.grid`, and `m.firm[owner]` or `m.leader[owner]`.
 
-    `leaders` are the case's strategic owners, unless given. `m.case` is the case, and
+    `m.strategic` are the case's strategic owners, unless given. `m.case` is the case, and
     `m.paid_rows` are the shared rows for whose use a leader pays. Tables and PyPSA networks give
     the same names, so whatever is added to the market afterwards serves both.
     """
-    leaders = strategic_owners(case) if leaders is None else leaders
+    strategic = list(strategic_owners(case) if strategic is None else strategic)
+    is_cournot, hours = case.settings.conduct == "cournot", weights(case)[0]
     with PauseGC():  # Otherwise a third of the time goes to collections that find nothing.
         build: Any = _network_model if isinstance(case, NetworkCase) else _table_model
-        m = build(case, leaders)
-        _add_reserve(m)
+        m = build(case, () if is_cournot else strategic)
+        m.strategic = strategic
+        _add_reserve(m, hours)
+        if case.settings.elasticity:
+            demand.add_elastic_demand(m, hours)
+        demand.add_contracts(m, firms(m), hours)
+        if is_cournot and strategic:
+            demand.add_cournot(m, strategic)
+        if case.settings.design == "zonal":
+            demand.add_to_objective(m.grid, add_zones(m, hours))
     return m
 
 
@@ -42,16 +53,14 @@ def _add_agents(
     m.leader = eq.Leader(list(leaders))
 
 
-def _add_reserve(m: Any) -> None:
-    """A fixed demand would pay a strategic owner any price, so with one, the grid operator has a
-    reserve at every bus that sells without limit at the price cap."""
-    settings, hours, price = m.case.settings, weights(m.case)[0], m.market.price
-    reserve = m.grid.reserve = pyo.Var(
-        list(price) if settings.strategic else [], bounds=(0, None), initialize=0
-    )
-    if settings.strategic:
-        (objective,) = m.grid.component_data_objects(pyo.Objective)
-        objective.expr += m.market.sell(reserve, lambda _, t: hours[t])
+def _add_reserve(m: Any, hours: Mapping[int, float]) -> None:
+    """A fixed demand would pay a leader any price, so with one, the grid operator has a reserve at
+    every bus that sells without limit at the price cap."""
+    settings = m.case.settings
+    places = list(m.market.price) if settings.has_leaders else []
+    reserve = m.grid.reserve = pyo.Var(places, bounds=(0, None), initialize=0)
+    if places:
+        demand.add_to_objective(m.grid, m.market.sell(reserve, lambda _, t: hours[t]))
         m.grid.cost.expr += sum(hours[t] * settings.price_cap * v for (_, t), v in reserve.items())
 
 

@@ -1,5 +1,6 @@
 """A case whose system is a PyPSA network, and the choice between that and tables."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,20 +15,28 @@ from eqmodels.networks import pypsa_components as components
 from eqmodels.networks.pypsa_equations import Equations
 from eqmodels.networks.pypsa_files import is_network, load_function, open_network, quietly
 from eqmodels.studies.nodal_market import rows
-from eqmodels.studies.nodal_market.owners import owner_faults
+from eqmodels.studies.nodal_market.market_checks import market_faults
 from eqmodels.studies.nodal_market.tables import SCHEMA
 
-OWNERS_ALONE = replace(SCHEMA, tables={"owners": rows.OwnerRule}, checks=(), imports=None)
+MARKET_ALONE = replace(SCHEMA, tables=rows.MARKET_TABLES, checks=(), imports=None)
 
 
 class Device(NamedTuple):
-    """What the reports need of a generator, store, link or line. `most_sold` is in MW."""
+    """What the reports need of a generator, store, link or line.
+
+    It can sell `availability` times its `size` in each period, in MW.
+    """
 
     id: str
     buses: tuple[str, ...]
     owner: str | None
     carrier: str | None
-    most_sold: float
+    size: float
+    availability: Any
+
+    @property
+    def most_sold(self) -> float:
+        return self.size * share if (share := float(self.availability.max())) else 0.0
 
     @property
     def node(self) -> str:
@@ -91,13 +100,25 @@ class NetworkCase(Case):
             return np.nansum(shares * sizes.to_numpy(), axis=1)
 
 
+def varied(case: Case, tables: Any = (), profiles: Any = (), **settings: Any) -> Case:
+    """Another market on the same system. PyPSA's equations are not built again."""
+    shared = {"equations": case.equations} if isinstance(case, NetworkCase) else {}
+    vars(other := copy.copy(case)).update(
+        shared,
+        tables={**case.tables, **dict(tables)},
+        profiles={**case.profiles, **dict(profiles)},
+        settings=case.settings.model_copy(update=settings),
+    )
+    return other
+
+
 def read_case(request: Request) -> Case:
     """A network keeps its own equations, unless the case adds rows to it or edits its cells."""
     folder, settings, tables = SCHEMA.preview(request)
     path = beside(folder, str(settings["grid"])) if settings.get("grid") else None
-    if path is None or not is_network(path) or tables - {"owners"}:
+    if path is None or not is_network(path) or tables - rows.MARKET_TABLES.keys():
         return SCHEMA.read(request)
-    case, function = OWNERS_ALONE.read(request), None
+    case, function = MARKET_ALONE.read(request), None
     if name := case.settings.extra_functionality:
         if match("extra_functionality", list(request.settings)) is None:
             raise InputError(
@@ -109,7 +130,7 @@ def read_case(request: Request) -> Case:
 
 
 def network_case(case: Case, network: Any, label: str, extra_functionality: Any) -> NetworkCase:
-    """`case` has the settings and the owners. The network is taken over, so pass a copy."""
+    """`case` has the settings and the market's tables. It takes the network over: pass a copy."""
     settings, snapshots = case.settings, network.snapshots[: case.settings.periods]
     if (settings.periods or 0) > len(snapshots):
         raise InputError(f"{label} has only {len(snapshots)} snapshots. Lower periods.")
@@ -136,7 +157,7 @@ def network_case(case: Case, network: Any, label: str, extra_functionality: Any)
         label=label,
         extra_functionality=extra_functionality,
     )
-    raise_faults(list(owner_faults(whole)))
+    raise_faults(list(market_faults(whole)))
     return whole
 
 
@@ -185,25 +206,29 @@ def _outline(network: Any, snapshots: Any) -> dict[str, tuple[Any, ...]]:
 
 def _buses(network: Any) -> Iterator[rows.PlacedBus]:
     static, ids = components.static_of(network, "Bus"), components.row_ids(network, "Bus")
-    for name, carrier, x, y in static[["carrier", "x", "y"]].itertuples():
+    columns = static.reindex(columns=["carrier", "zone", "x", "y"])
+    for name, carrier, zone, x, y in columns.itertuples():
         x, y = (x, y) if np.hypot(x, y) > 0 else (None, None)
-        yield rows.PlacedBus.model_construct(id=ids[name], carrier=carrier or "AC", x=x, y=y)
+        yield rows.PlacedBus.model_construct(
+            id=ids[name], carrier=carrier or "AC", zone=components.owner_in(zone), x=x, y=y
+        )
 
 
 def _devices(network: Any, snapshots: Any, kind: str) -> Iterator[Device]:
     static, ids = components.static_of(network, kind), components.row_ids(network, kind)
     if (static := components.active(static)).empty:
         return
-    most = np.zeros(len(static))
+    sizes = static["p_nom"].tolist() if "p_nom" in static else [0.0] * len(static)
+    shares = np.zeros((len(snapshots) * max(len(network.scenarios), 1), len(static)))
     if "p_nom" in static:
-        shares = components.by_period(network, snapshots, kind, "p_max_pu").max(axis=0)
-        most = shares * static.p_nom * np.maximum(static.get("sign", 1.0), 0)
+        signs = np.maximum(np.asarray(static.get("sign", 1.0)), 0)
+        shares = np.nan_to_num(components.by_period(network, snapshots, kind, "p_max_pu")) * signs
     ports = static.filter(regex=r"^bus\d*$").sort_index(axis=1).to_numpy().tolist()
     owners = static["owner"].tolist() if "owner" in static else [None] * len(static)
     carriers = static["carrier"].tolist() if "carrier" in static else [None] * len(static)
-    columns = static.index.tolist(), ports, owners, carriers, np.nan_to_num(most).tolist()
-    for name, ends, owner, carrier, size in zip(*columns, strict=True):
+    columns = static.index.tolist(), ports, owners, carriers, sizes, shares.T
+    for name, ends, owner, carrier, size, share in zip(*columns, strict=True):
         buses = tuple(cell_text(bus) for bus in ends if isinstance(bus, str) and bus)
         if not buses:
             raise InputError(f"{kind} '{name}' has no bus.")
-        yield Device(ids[name], buses, components.owner_in(owner), carrier or None, size)
+        yield Device(ids[name], buses, components.owner_in(owner), carrier or None, size, share)

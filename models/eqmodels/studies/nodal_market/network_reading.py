@@ -3,6 +3,7 @@
 Payments are the rows' terms times their duals, so they hold whatever PyPSA or the user has added.
 """
 
+from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
@@ -14,6 +15,7 @@ from eqmodels.studies.nodal_market.assets import weights
 from eqmodels.studies.nodal_market.clearing import COLUMNS, Clearing, difference
 from eqmodels.studies.nodal_market.model import firms
 from eqmodels.studies.nodal_market.owners import ASSET_TABLES, fleets
+from eqmodels.studies.nodal_market.zones import power_buses
 
 
 class NetworkReading:
@@ -87,6 +89,7 @@ class NetworkReading:
         buses, full, ends = self.case.ids("buses"), self._at_limit(), ("from_bus", "to_bus")
         with np.errstate(all="ignore"):
             prices = self._spread(self.duals / self.equations.weights, "market", buses, np.nan)
+            supply = self._supply(built := self._built())
         price = dict(zip(buses, np.nan_to_num(prices), strict=True))
         flows = (self._of("lines", "network.flow", values) for values in (self.x, full))
         intakes = (self._of("links", "intake", values) for values in (self.x, full))
@@ -100,7 +103,8 @@ class NetworkReading:
             "owners": self._accounts(price),
             "storage": self._table("storage", self._labels("stores", "node"), *stored),
             "transfers": self._table("transfers", self._labels("links", *ends), *intakes),
-            "built": self._built(),
+            "built": built,
+            "supply": supply,
         }
         return Clearing.made(self.m, tables, self._figures(), price)
 
@@ -113,8 +117,36 @@ class NetworkReading:
         owners = np.array([number[self.owners[table, row.id]] for row in self.case[table]], int)
         return np.bincount(owners, grid @ hours, len(number))[1:]
 
-    def _delivered(self) -> Any:
-        """What each link brings to its second bus, or takes there, by the period of intake."""
+    def _supply(self, built: pd.DataFrame) -> pd.DataFrame:
+        """A device has no variable, and so no capacity, in a period in which it is not active."""
+        sizes = dict(zip(zip(built.table, built.device, strict=True), built.built, strict=True))
+        costs, (charge, discharge) = (
+            self.arrays.marginal_costs(self.x) + self.permits,
+            self._storage(),
+        )
+        # A piecewise cost lies on variables of its own, and has no one slope.
+        pieces = (one for one in self.arrays.variables if "cost_piecewise" in one.name)
+        device, ones = self.equations.device, np.ones(len(self.x))
+        costs[np.isin(device, [k for family in pieces for k in device[family.span]])] = np.nan
+        efficiency, electric, frames = self._efficiencies, set(power_buses(self.case)), []
+        for table, name, output, factors in (
+            ("generators", "output", self._of("generators", "output"), ones),
+            ("stores", "discharge", discharge - charge, ones),
+            ("links", "intake", self._of("links", "intake", efficiency * self.x), efficiency),
+        ):
+            devices = self.case[table]
+            most = [row.availability * sizes.get((table, row.id), row.size) for row in devices]
+            most = np.reshape(most, output.shape) * self._of(table, name, factors)
+            cost = self._of(table, name, costs) / self.hours * (1 if name == "output" else np.nan)
+            labels = self._labels(table, "to_bus")
+            frame = self._table("supply", labels, output, np.nan_to_num(most, posinf=np.inf), cost)
+            makes_power = [table != "links" or row.from_bus not in electric for row in devices]
+            frames += [frame[np.repeat(makes_power, len(self.hours))]] if devices else []
+        return pd.concat(frames or [frame], ignore_index=True)
+
+    @cached_property
+    def _efficiencies(self) -> Any:
+        """What a unit of each link's column brings to its second bus."""
         number = {bus: k for k, bus in enumerate(self.case.ids("buses"))}
         bus = np.full(len(self.duals), -1)
         for family in (one for one in self.arrays.constraints if one.name == "market"):
@@ -124,8 +156,7 @@ class NetworkReading:
         outlet = np.array([*(outlets.get(one, -2) for one in self.equations.devices), -2])
         terms = sp.coo_array(self.arrays.matrix)
         arrives = bus[terms.row] == outlet[self.equations.device[terms.col]]
-        shares = np.bincount(terms.col[arrives], terms.data[arrives], len(self.x))
-        return self._of("links", "intake", abs(shares * self.x))
+        return np.bincount(terms.col[arrives], terms.data[arrives], len(self.x))
 
     def _accounts(self, price: dict[str, Any]) -> pd.DataFrame:
         x, names, hours, ones = self.x, list(firms(self.m)), self.hours, np.ones(len(self.hours))
@@ -144,14 +175,15 @@ class NetworkReading:
             )
         generated = self._by_firm("generators", output, hours)
         sold = generated + self._by_firm("stores", released, hours)
-        grids = {"generators": output, "stores": released, "links": self._delivered()}
+        delivered = self._of("links", "intake", abs(self._efficiencies * x))
+        grids = {"generators": output, "stores": released, "links": delivered}
         revenue, cost, permits = (
             self._by_agent(values)[1:]
             for values in (self.paid * x, self.arrays.costs(x), self.permits * x)
         )
         columns = (
             names,
-            [name in self.m.leader for name in names],
+            [name in self.m.strategic for name in names],
             sum(self._by_firm(table, grid, self.energy_hours) for table, grid in grids.items()),
             cost,
             difference(revenue, cost + permits),

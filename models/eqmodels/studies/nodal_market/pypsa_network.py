@@ -1,18 +1,23 @@
 """From a live PyPSA network to a market, and its results back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
 from eqlib import InputError, Pricing, Result
-from eqlib.cases import Record
+from eqlib.cases import Case, Record, cell_text, column_names
 from eqlib.decentralization import solved_model
-from eqmodels.networks.pypsa_components import copy_of
+from eqlib.study import Findings, Request
+from eqmodels.networks.pypsa_components import copy_of, static_of
 from eqmodels.networks.pypsa_tables import network_tables
-from eqmodels.studies.nodal_market.model import build_model, firms
-from eqmodels.studies.nodal_market.network_case import OWNERS_ALONE, NetworkCase, network_case
-from eqmodels.studies.nodal_market.rows import PYPSA_OPTIONS
+from eqmodels.studies.nodal_market.demand import given_demand
+from eqmodels.studies.nodal_market.findings import findings_of
+from eqmodels.studies.nodal_market.model import firms
+from eqmodels.studies.nodal_market.network_case import MARKET_ALONE, NetworkCase, network_case
+from eqmodels.studies.nodal_market.outcomes import Markets
+from eqmodels.studies.nodal_market.rows import MARKET_TABLES, PYPSA_OPTIONS
 from eqmodels.studies.nodal_market.tables import SCHEMA
 
 
@@ -29,27 +34,80 @@ def from_pypsa(
         owners: {pattern of names: owner}, for components with nothing in a column `owner`.
         extra_functionality: A function `(n, snapshots)` that adds to `n.model`, as in
             `n.optimize`. It gets a copy of the network.
-        **settings: Those of `nodal-market`, such as `strategic` and `price_cap`.
+        **settings: Those of `nodal-market`, such as `strategic` and `conduct`. Also the tables
+            `contracts`, `conjectures`, `zones`, `transfer_limits` and `observed_prices`, each as
+            a DataFrame or a dict.
 
     Returns:
-        A Pyomo model, for `eq.solve`. Print it to see who owns what.
+        A Pyomo model, for `eq.solve`. Print it to see who owns what. It is the market after any
+        merger, and before any redispatch; `run_pypsa` gives those comparisons.
     """
+    return Markets().model(_case(network, owners, extra_functionality, settings))
+
+
+def run_pypsa(
+    network: Any,
+    owners: Mapping[str, str] | None = None,
+    extra_functionality: Callable[[Any, Any], None] | None = None,
+    *,
+    time_limit: float | None = None,
+    **settings: Any,
+) -> Findings:
+    """Do what `eqlib run` does, on a network in memory: solve and compare as the settings ask.
+
+    Args:
+        network: As in `from_pypsa`.
+        owners: As in `from_pypsa`.
+        extra_functionality: As in `from_pypsa`.
+        time_limit: In seconds, for all the solves together.
+        **settings: As in `from_pypsa`.
+
+    Returns:
+        The `status`, `figures`, `tables`, `remarks` and `plots` of the run.
+    """
+    case = _case(network, owners, extra_functionality, settings)
+    return findings_of(case, Request(time_limit=time_limit))
+
+
+def _case(network: Any, owners: Any, extra_functionality: Any, settings: dict[str, Any]) -> Case:
     if not hasattr(network, "calculate_dependent_values"):
         raise InputError(f"from_pypsa takes a pypsa.Network, not a {type(network).__name__}.")
     if callable(owners):
         raise InputError("Pass the function by name, as extra_functionality=...")
     if not (extra_functionality is None or callable(extra_functionality)):
         raise InputError("extra_functionality must be a function of a network and its snapshots.")
-    title = network.name or "PyPSA network"
-    rules = ({"pattern": pattern, "owner": owner} for pattern, owner in (owners or {}).items())
-    tables = {"owners": [Record("owners", None, cells) for cells in rules]}
-    if not any("." in key or key in SCHEMA.tables for key in settings):
-        case = OWNERS_ALONE.of_records(title, tables, settings)
-        return build_model(network_case(case, copy_of(network), title, extra_functionality))
-    if extra_functionality or any(map(settings.get, PYPSA_OPTIONS)):
+    title, given = network.name or "PyPSA network", settings | {"owners": owners}
+    tables = {name: list(_records(name, given.pop(name, None))) for name in MARKET_TABLES}
+    if not {key.partition(".")[0] for key in given} & (SCHEMA.tables.keys() - tables.keys()):
+        case = MARKET_ALONE.of_records(title, tables, given)
+        return network_case(case, copy_of(network), title, extra_functionality)
+    if extra_functionality or any(map(given.get, PYPSA_OPTIONS)):
         raise InputError("Edit the network itself: a cell of a table cannot be set with these.")
-    tables |= network_tables(copy_of(network), title, settings.get("base_power", 100.0))
-    return build_model(SCHEMA.of_records(title, tables, settings))
+    tables |= network_tables(copy_of(network), title, given.get("base_power", 100.0))
+    return SCHEMA.of_records(title, tables, given)
+
+
+def _records(table: str, given: Any) -> Iterator[Record]:
+    """From a DataFrame or a list of rows. A dict or a Series fills the needed columns in order."""
+    import pandas as pd
+
+    row, headings = MARKET_TABLES[table], column_names(MARKET_TABLES[table])
+    needed = [name for name, field in row.model_fields.items() if field.is_required()]
+    advice = f"{table} must be a DataFrame, a list of rows or a dict, with {', '.join(needed)}."
+    if isinstance(given, pd.DataFrame):
+        given = given.to_dict("records")
+    elif hasattr(given, "items"):
+        flat = [(*k, v) if isinstance(k, tuple) else (k, v) for k, v in given.items()]
+        if any(len(cells) != len(needed) for cells in flat):
+            raise InputError(advice)
+        given = [dict(zip(needed, cells, strict=True)) for cells in flat]
+    if not (given is None or isinstance(given, list | tuple)):
+        raise InputError(advice)
+    for number, cells in enumerate(given or (), 1):
+        if not isinstance(cells, Mapping) or cells.keys() - headings.keys():
+            raise InputError(f"{advice} Its columns can be {', '.join(row.model_fields)}.")
+        filled = {headings[k]: v for k, v in cells.items() if pd.isna(v) is not True}
+        yield Record(table, number, filled)
 
 
 def to_pypsa(result: Result | Pricing, network: Any, assign_all_duals: bool = False) -> None:
@@ -72,3 +130,23 @@ def to_pypsa(result: Result | Pricing, network: Any, assign_all_duals: bool = Fa
     cost = equations.arrays.costs(x)[equations.is_constant].sum()
     cost += sum(pyo.value(block.cost) for block in (m.grid, *firms(m).values()))
     equations.write(x, duals, cost, network, assign_all_duals)
+    if m.case.settings.elasticity:
+        _lower_loads(m, network)
+
+
+def _lower_loads(m: Any, network: Any) -> None:
+    """The loads at a bus give up equal shares of their demand. `p_set` stays as it was."""
+    case, less, demand = m.case, m.grid.demand.reduction, given_demand(m.case)
+    loads, buses = network.components["Load"], network.components["Bus"].dynamic["p"]
+    signs, nodes = (static_of(network, "Load")[column] for column in ("sign", "bus"))
+    names = {cell_text(name): name for name in nodes.index}
+    for load in (load for load in case["power_loads"] if load.node in demand):
+        given_up = np.array(
+            [less[at].value if (at := (load.node, t)) in less else 0 for t in case.periods]
+        )
+        given_up = given_up * np.maximum(load.series, 0) / np.maximum(demand[load.node], 1e-300)
+        name, parts = names[load.id], given_up.reshape(-1, len(case.snapshots))
+        for scenario, part in zip(list(network.scenarios) or [None], parts, strict=True):
+            own, bus = (k if scenario is None else (scenario, k) for k in (name, nodes[name]))
+            loads.dynamic["p"].loc[case.snapshots, own] += part / signs[name]
+            buses.loc[case.snapshots, bus] += part

@@ -38,7 +38,7 @@ class NodalSettings(GridSettings):
     A period lasts `period_hours`, unless a weight gives its hours for one purpose: in money, in
     the levels of stores, or in sums of energy and emissions. `cross_check` also solves the
     planner's problem, which by default only a large case does not. The last three settings are
-    those of `n.optimize`, for a PyPSA network.
+    those of `n.optimize`, for a PyPSA network. docs/oligopoly.md has those from `conduct` on.
     """
 
     strategic: tuple[str, ...] = ()
@@ -49,13 +49,26 @@ class NodalSettings(GridSettings):
     cost_weight: Series | None = None
     store_weight: Series | None = None
     energy_weight: Series | None = None
+    conduct: Literal["leader", "cournot"] = "leader"
+    conjecture: float = Field(1.0, ge=0, le=1)
+    elasticity: float = 0.0
+    reference_price: PriceSeries | None = None
+    merge: tuple[str, ...] = ()
+    design: Literal["nodal", "zonal"] = "nodal"
+    redispatch: Literal["cost", "market"] = "cost"
+    calibrate: Literal["conjectures", "demand", "both"] | None = None
     extra_functionality: str | None = None
     transmission_losses: bool = False
     linearized_unit_commitment: bool = False
 
+    @property
+    def has_leaders(self) -> bool:
+        return bool(self.strategic) and self.conduct == "leader"
+
 
 class PlacedBus(Bus):
     carrier: str = "AC"
+    zone: str | None = None
     x: Annotated[Degrees | None, Alias("longitude"), Alias("lon")] = None
     y: Annotated[Degrees | None, Alias("latitude"), Alias("lat")] = None
 
@@ -193,3 +206,53 @@ class OwnerRule(Row):
 
     pattern: Annotated[str, Alias("name"), Alias("device"), Alias("generator")]
     owner: str
+
+
+class ZoneRule(Row):
+    """Buses whose id fits `pattern` lie in `zone`."""
+
+    pattern: Annotated[str, Alias("bus"), Alias("node")]
+    zone: str
+
+
+class Contract(Row):
+    """The owner has sold `quantity` forward at `price`, against the spot price at `node`.
+
+    Blanks mean the reference price, the mean price of all demand, and every period.
+    """
+
+    owner: str
+    quantity: PowerSeries
+    price: PriceSeries | None = None
+    node: Annotated[str | None, Alias("bus")] = None
+    period: int | None = Field(None, ge=1)
+
+
+class Conjecture(Row):
+    id: Annotated[str, Alias("owner")]
+    conjecture: float = Field(ge=0, le=1)
+
+
+class TransferLimit(Row):
+    """It holds both ways, unless the way back has a row of its own."""
+
+    from_zone: str
+    to_zone: str
+    limit: Power = Field(ge=0)
+
+
+class ObservedPrice(Row):
+    node: Annotated[str, Alias("bus")]
+    period: int = Field(ge=1)
+    price: Price
+
+
+# They describe the market and not the system, so they may lie beside another tool's file.
+MARKET_TABLES: dict[str, type[Row]] = {
+    "owners": OwnerRule,
+    "zones": ZoneRule,
+    "contracts": Contract,
+    "conjectures": Conjecture,
+    "transfer_limits": TransferLimit,
+    "observed_prices": ObservedPrice,
+}

@@ -7,16 +7,20 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from eqlib import InputError, progress
-from eqlib.cases import Case, match, quoted, suggestion
+from eqlib.cases import Case, match, note, quoted, suggestion
 from eqlib.study import Findings, Request, Screening, amount
 from eqmodels import plots
 from eqmodels.studies.nodal_market import summaries
+from eqmodels.studies.nodal_market.assumptions import assumptions
 from eqmodels.studies.nodal_market.clearing import difference
 from eqmodels.studies.nodal_market.comparison import compare
 from eqmodels.studies.nodal_market.figures import network_map
 from eqmodels.studies.nodal_market.findings import title_of, unsolved
+from eqmodels.studies.nodal_market.model import build_model
 from eqmodels.studies.nodal_market.network_case import read_case
+from eqmodels.studies.nodal_market.outcomes import Markets, UnsolvedError, clearing_of
 from eqmodels.studies.nodal_market.owners import fleets, owner_names
+from eqmodels.studies.nodal_market.tables import SCHEMA
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,17 +34,35 @@ _SHOWN = {
     "welfare_lost": "welfare lost",
     "proof": "best possible?",
 }
+_LEADERS_ON_NODES = {"conduct": "leader", "design": "nodal", "calibrate": None}
 _KEPT = ("competitive_profit", "strategic_profit", "withheld", "markup", "welfare_lost")
 
 
 def _read(request: Request, *strategic: str) -> Case:
-    return read_case(replace(request, settings={**request.settings, "strategic": strategic}))
+    settings = {**request.settings, "strategic": strategic, **_LEADERS_ON_NODES}
+    return read_case(replace(request, settings=settings))
+
+
+def _overview(request: Request) -> Findings | None:
+    """The indices of the competitive market. They need no game."""
+    markets = Markets(request)
+    try:
+        case = markets.prepared(_read(request))
+        clearing = clearing_of(markets.solved(build_model(case), "competitive market"))
+    except UnsolvedError:
+        return None  # Each owner's own run then says why.
+    tables, hhi = summaries.indices(case, clearing), clearing.figures["hhi"]
+    summary = summaries.index_summary(tables, f" under competition (HHI {hhi:,.0f})")
+    return Findings("", "solved", True, "", {"hhi": hhi}, summary=summary, tables=tables)
 
 
 def _owners(request: Request, asked: Sequence[str]) -> list[str]:
     """Where the case names owners, its other devices are a competitive fringe."""
     if "strategic" in request.settings:
         raise InputError("Screening makes each owner strategic in turn. Pick some with --owner.")
+    given = SCHEMA.preview(request)[1]
+    for name in (k for k, usual in _LEADERS_ON_NODES.items() if given.get(k, usual) != usual):
+        note(f"each owner is screened as a leader on the nodal market, so {name} is not used.")
     case = _read(request)
     names, owned = owner_names(case), fleets(case)
     for name in (name for name in asked if match(name, names) is None):
@@ -51,9 +73,15 @@ def _owners(request: Request, asked: Sequence[str]) -> list[str]:
 
 
 def _assess(request: Request, owner: str) -> Findings:
-    case = _read(request, owner)
+    case, markets = _read(request, owner), Markets(request)
+    try:
+        case = markets.prepared(case)
+    except UnsolvedError as error:
+        return unsolved(case, error.result, f"{error.words} ")
     # The owners are what runs in parallel.
-    result, comparison = compare(case, request, progress=progress.on_terminal(), executor="serial")
+    result, comparison = compare(
+        case, markets.request, progress=progress.on_terminal(), executor="serial"
+    )
     if comparison is None:
         return unsolved(case, result)
     figures = comparison.figures()
@@ -111,6 +139,9 @@ def _rank(request: Request, found: Mapping[str, Findings]) -> Findings:
             "Some competitive prices are not unique, and the gains are measured from one choice of "
             "them. `eqlib run` gives their ranges."
         )
+    remarks.append(
+        assumptions(case, "One owner at a time leads, and all others take prices as given.")
+    )
     late = missing.status == "limit"
     reasons = [f"{row.owner}: {row.message}" for row in missing[~late].head(3).itertuples()]
     if late.any():
@@ -206,4 +237,4 @@ def _gain_chart(ranked: "pd.DataFrame") -> Any:
     return figure
 
 
-SCREENING = Screening(_owners, _assess, _rank)
+SCREENING = Screening(_owners, _assess, _rank, _overview)

@@ -10,6 +10,7 @@ from eqlib.cases import Case
 from eqlib.study import amount
 from eqmodels.studies.nodal_market.clearing import Clearing, difference
 from eqmodels.studies.nodal_market.comparison import Comparison
+from eqmodels.studies.nodal_market.indices import hourly_indices, owner_indices
 from eqmodels.studies.nodal_market.network_case import NetworkCase
 
 if TYPE_CHECKING:
@@ -18,9 +19,17 @@ if TYPE_CHECKING:
 _MOST_LISTED = 10
 _MARKET = {
     "total_cost": "total cost",
+    "forgone_utility": "of it: the worth of the demand given up",
     "existing_capital_cost": "left out of it: capital cost of existing plant",
     "lowest_price": "lowest price",
+    "mean_price": "mean price",
     "highest_price": "highest price",
+    "hhi": "HHI of the energy sold",
+    "demand_reduction": "MWh of demand given up",
+    "consumer_surplus": "consumer surplus",
+    "deadweight_loss": "deadweight loss",
+    "redispatched": "MWh turned up in redispatch",
+    "redispatch_cost": "cost of redispatch",
     "energy_at_price_cap": "MWh bought at the price cap",
     "emissions": "emissions",
     "emissions_price": "price of emissions",
@@ -31,7 +40,14 @@ _PAYMENTS = {
     "congestion_rent": "congestion rent",
     "permit_payment": "permits for shared limits",
     "reserve_payment": "reserve at the price cap",
+    "redispatch_cost": "less: what redispatch pays the owners",
     "consumer_payment": "in all: what consumers pay",
+}
+_INDICES = {
+    "share": "share in %",
+    "lowest_rsi": "lowest RSI",
+    "pivotal_hours": "hours pivotal",
+    "lerner": "Lerner index",
 }
 _CONDUCT = {
     "energy": "MWh sold",
@@ -60,32 +76,44 @@ def competitive_summary(case: Case, clearing: Clearing) -> dict[str, "pd.DataFra
 def strategic_summary(case: Case, comparison: Comparison) -> dict[str, "pd.DataFrame"]:
     import pandas as pd
 
-    figures = {"competitive": comparison.competitive.figures}
-    figures["strategic"] = comparison.strategic.figures
-    gains = comparison.gains()
-    gains["in all: the change in welfare"] = sum(gains.values())
     conduct = [
         (row["owner"], words, row[f"{name}_competitive"], row[name])
         for row in comparison.conduct().to_dict("records")
         for name, words in _CONDUCT.items()
     ]
-    owners = pd.DataFrame(conduct, columns=["owner", "figure", "competitive", "strategic"])
-    owners = owners.dropna(subset=list(figures), how="all").reset_index(drop=True)
-    prices = pd.DataFrame(
-        dict(zip(figures, (c.mean_prices(case) for c in comparison.both), strict=True))
-    )
-    profits = comparison.profits()
+    owners = pd.DataFrame(conduct, columns=["owner", "figure", *comparison.labels])
+    owners = owners.dropna(subset=list(comparison.labels), how="all").reset_index(drop=True)
+    gains, *rest = side_by_side(case, comparison).items()
+    return dict([gains, ("The strategic owners", _with_change(owners)), *rest])
+
+
+def side_by_side(case: Case, comparison: Comparison) -> dict[str, "pd.DataFrame"]:
+    import pandas as pd
+
+    both = dict(zip(comparison.labels, comparison.both, strict=True))
+    figures, gains = {label: one.figures for label, one in both.items()}, comparison.gains()
+    gains["in all: the change in welfare"] = sum(gains.values())
+    prices = pd.DataFrame({label: one.mean_prices(case) for label, one in both.items()})
+    congested = f"Congested lines, {comparison.labels[1]}"
     return {
         "Who gains and who loses": pd.DataFrame({"party": list(gains), "gain": gains.values()}),
-        "The strategic owners": _with_change(owners),
         "Market": _with_change(_figure_table(_MARKET, figures)),
         "Where consumers' money goes": _with_change(_figure_table(_PAYMENTS, figures)),
         **top("Mean prices per MWh", _with_change(prices.reset_index()), "change"),
-        **top("Each owner's profit", profits, None),
-        **top(
-            "Congested lines in the strategic market", comparison.strategic.congested(), "periods"
-        ),
+        **top("Each owner's profit", comparison.profits(), None),
+        **top(congested, comparison.after.congested(), "periods"),
     }
+
+
+def indices(case: Case, clearing: Clearing) -> dict[str, "pd.DataFrame"]:
+    hourly = hourly_indices(case, clearing.supply)
+    return {"indices": hourly, "owner_indices": owner_indices(case, hourly)}
+
+
+def index_summary(tables: Mapping[str, Any], which: str = "") -> dict[str, "pd.DataFrame"]:
+    return top(
+        f"Indices of market power{which}", tables["owner_indices"].rename(columns=_INDICES), None
+    )
 
 
 def _figure_table(labels: Mapping[str, str], columns: Mapping[str, Mapping[str, float]]) -> Any:
@@ -98,12 +126,12 @@ def _figure_table(labels: Mapping[str, str], columns: Mapping[str, Mapping[str, 
         for name in labels
         if name in always or any(abs(one.get(name, 0)) > 1e-7 for one in columns.values())
     ]
-    values = {title: [one[name] for name in names] for title, one in columns.items()}
+    values = {title: [one.get(name, 0.0) for name in names] for title, one in columns.items()}
     return pd.DataFrame({"figure": [labels[name] for name in names], **values})
 
 
 def _with_change(frame: "pd.DataFrame") -> "pd.DataFrame":
-    return frame.assign(change=difference(frame.strategic, frame.competitive))
+    return frame.assign(change=difference(frame.iloc[:, -1], frame.iloc[:, -2]))
 
 
 def top(title: str, frame: "pd.DataFrame", key: str | None) -> dict[str, "pd.DataFrame"]:
@@ -192,7 +220,7 @@ def price_cap_remarks(case: Case, comparison: Comparison) -> Iterator[str]:
 
 def shortage(case: Case) -> str:
     """The commonest reason for an infeasible grid, in plain words."""
-    if case.settings.strategic or case["stores"] or case["links"]:
+    if case.settings.strategic or case.settings.elasticity or case["stores"] or case["links"]:
         return ""
     for t, capacity in zip(case.periods, _most_output(case), strict=True):
         loads = [(x.wants(t), getattr(x, "lost_load_cost", None)) for x in case["power_loads"]]

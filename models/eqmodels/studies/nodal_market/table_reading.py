@@ -12,6 +12,7 @@ from eqmodels.studies.nodal_market.assets import weights
 from eqmodels.studies.nodal_market.clearing import COLUMNS, Clearing, difference
 from eqmodels.studies.nodal_market.model import firms
 from eqmodels.studies.nodal_market.owners import Fleet, fleets
+from eqmodels.studies.nodal_market.zones import power_buses
 
 
 class TableReading:
@@ -25,6 +26,7 @@ class TableReading:
         self.quoted = {bus: self._values(m.market.price, bus) for bus in buses}
         self.price = {bus: np.nan_to_num(values) for bus, values in self.quoted.items()}
         self.permit_price = result.dual(m.emissions_cap) if hasattr(m, "emissions_cap") else 0.0
+        self.electric, self.firms = set(power_buses(self.case)), firms(m)
         self.rows: dict[str, list[tuple[Any, ...]]] = {name: [] for name in COLUMNS}
 
     def _values(self, family: Any, name: str) -> Any:
@@ -38,6 +40,15 @@ class TableReading:
     def _list(self, table: str, labels: tuple[Any, ...], *columns: Any) -> None:
         values = zip(self.periods, *(np.asarray(c).tolist() for c in columns), strict=True)
         self.rows[table] += [labels + row for row in values]
+
+    def _supply(self, table: str, row: Any, owner: Any, output: Any, cost: Any = np.nan) -> None:
+        limit = row.max_discharge if table == "stores" else row.p_max
+        most = _array(limit) if limit else np.where(table == "stores", 0.0, np.inf)
+        if row.capital_cost is not None and limit:
+            most = most * self.firms[owner].built[table, row.id].value
+        most = most * _array(row.efficiency) if table == "links" else most
+        labels = row.id, owner, row.to_bus if table == "links" else row.node
+        self._list("supply", labels, *np.broadcast_arrays(output, most, cost))
 
     def clearing(self) -> Clearing:
         m, owned = self.m, fleets(self.case)
@@ -88,6 +99,8 @@ class TableReading:
             for limit in filter(None, (link.p_min, link.p_max)):
                 full |= _reaches(intake, size * _array(limit))
             self._list("transfers", (link.id, owner, link.from_bus, link.to_bus), intake, full)
+            if link.from_bus not in self.electric:
+                self._supply("links", link, owner, _array(link.efficiency) * intake)
             revenue += sum(self._worth(bus, _array(share) * intake) for bus, share in link.outlets)
             revenue -= self._worth(link.from_bus, intake) + self._worth(
                 link.to_bus, link.loss_fixed
@@ -103,13 +116,16 @@ class TableReading:
             self._list("dispatch", (generator.id, owner, generator.node), output)
             sales += (worth := self._worth(generator.node, output))
             generated += self.hours @ output
-            margin += worth - self.hours @ (self._marginal_cost(generator, output) * output)
+            marginal_cost = self._marginal_cost(generator, output)
+            margin += worth - self.hours @ (marginal_cost * output)
+            self._supply("generators", generator, owner, output, marginal_cost)
         revenue, energy = self._links(owner, firm, fleet)
         for store in fleet.stores:
             families = map(firm.component, ("charge", "discharge", "level"))
             charge, discharge, level = (self._values(family, store.id) for family in families)
             charge, discharge = charge - np.minimum(discharge, 0), np.maximum(discharge, 0)
             self._list("storage", (store.id, owner, store.node), charge, discharge, level)
+            self._supply("stores", store, owner, discharge - charge)
             revenue += self._worth(store.node, discharge - charge)
             released += self.hours @ discharge
             store_sales += self._worth(store.node, discharge)
@@ -119,7 +135,7 @@ class TableReading:
         amounts = (sales + store_sales, generated + released), (margin, generated)
         per_unit = [money / sold if sold > 1e-7 else np.nan for money, sold in amounts]
         account = generated + released + energy, cost, difference(sales + revenue, cost + permits)
-        self.rows["owners"].append((owner, owner in self.m.leader, *account, *per_unit))
+        self.rows["owners"].append((owner, owner in self.m.strategic, *account, *per_unit))
         return permits
 
     def _marginal_cost(self, generator: Any, output: Any) -> Any:

@@ -12,7 +12,8 @@ from eqmodels.networks.matpower import import_grid
 from eqmodels.networks.pypsa_files import is_network, open_network
 from eqmodels.networks.pypsa_tables import network_tables
 from eqmodels.studies.nodal_market import rows
-from eqmodels.studies.nodal_market.owners import ASSET_TABLES, owner_faults
+from eqmodels.studies.nodal_market.market_checks import market_faults
+from eqmodels.studies.nodal_market.owners import ASSET_TABLES
 
 WEIGHTS = ("cost_weight", "store_weight", "energy_weight")
 _STORE_RANGES = {
@@ -88,10 +89,10 @@ def _set_point_faults(case: Case) -> Iterator[Fault]:
 def import_system(folder: Path, settings: rows.NodalSettings) -> Mapping[str, list[Record]]:
     """The rows of the MATPOWER file or PyPSA network that `grid` names."""
     for name in (k for k in ("extra_functionality", *rows.PYPSA_OPTIONS) if getattr(settings, k)):
-        raise InputError(f"{name} needs a PyPSA network as it is, with no table but the owners.")
+        raise InputError(f"{name} needs a PyPSA network as it is, with no device added or edited.")
     if settings.grid and is_network(path := beside(folder, settings.grid)):
         return network_tables(open_network(path), path.name, settings.base_power)
-    return import_grid(folder, settings)
+    return import_grid(folder, settings, with_zones=True)
 
 
 SCHEMA = Schema(
@@ -106,9 +107,9 @@ SCHEMA = Schema(
         "stores": rows.OwnedStore,
         "links": rows.Link,
         "set_points": rows.SetPoint,
-        "owners": rows.OwnerRule,
+        **rows.MARKET_TABLES,
     },
-    optional=("lines", "power_loads", "stores", "links", "set_points", "owners"),
-    checks=(_network_faults, _range_faults, _building_faults, _set_point_faults, owner_faults),
+    optional=("lines", "power_loads", "stores", "links", "set_points", *rows.MARKET_TABLES),
+    checks=(_network_faults, _range_faults, _building_faults, _set_point_faults, market_faults),
     imports=import_system,
 )
