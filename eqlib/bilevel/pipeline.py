@@ -12,7 +12,13 @@ from eqlib import progress, stats
 from eqlib.bilevel.bounds.irregular import irregular_points, search_irregular
 from eqlib.bilevel.bounds.own_trees import branch_and_bound, branch_briefly
 from eqlib.bilevel.bounds.rlt import bound_by_products
-from eqlib.bilevel.bounds.solver_tree import solve_big_m, solve_briefly, solve_globally
+from eqlib.bilevel.bounds.solver_tree import (
+    has_value_function,
+    solve_big_m,
+    solve_briefly,
+    solve_dual,
+    solve_globally,
+)
 from eqlib.bilevel.heuristics.alternating import alternate
 from eqlib.bilevel.heuristics.local_search import search_locally
 from eqlib.bilevel.heuristics.regularization import regularize, solve_locally
@@ -108,7 +114,12 @@ def _tree(state: Incumbent, deadline: Deadline) -> None:
     branch_and_bound(state, deadline.share(share), patient=is_last)
 
 
+def _dual_applies(state: Incumbent) -> bool:
+    return _is_convex(state) and len(state.mpec.program.integer) > 0 and has_value_function(state)
+
+
 STAGES = (
+    Stage("dual", _dual_applies, solve_dual, 0.9),
     # Most small problems end within a few nodes.
     Stage("short_tree", _short_tree_applies, branch_briefly, 1 / 4),
     Stage("start", _start_applies, _start),

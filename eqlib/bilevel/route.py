@@ -14,7 +14,7 @@ from eqlib.bilevel.pairs import Pairs, as_pairs, with_own_pairs
 from eqlib.bilevel.parametric.curves.blocks import find_blocks
 from eqlib.bilevel.parametric.curves.payments import with_payment_bounds
 from eqlib.bilevel.parametric.curves.tracing import Curves, with_curves
-from eqlib.bilevel.presolve.products import without_products
+from eqlib.bilevel.presolve.products import bent_rows, without_products
 from eqlib.bilevel.presolve.units import Units, in_units
 from eqlib.bilevel.problem import MPEC
 from eqlib.bilevel.reformulations import REFORMULATIONS, Context, Reformulation
@@ -25,7 +25,6 @@ from eqlib.errors import ModelError, SolverError
 from eqlib.forms.kkt import KKT
 from eqlib.game.names import ByName, Names
 from eqsolvers.algebra.arrays import Floats, Ints
-from eqsolvers.algebra.curvature import semidefinite_columns
 from eqsolvers.algebra.problems import Deadline, Program
 from eqsolvers.analysis.parametric import UntracedError
 from eqsolvers.backends import Feature, has, solvers_with
@@ -100,7 +99,7 @@ class Route:
         """Each curve, under the name of its price."""
         named: ByName[Curve] = ByName()
         if self.curves:
-            for block, segments in zip(self.curves.blocks, self.curves.segments, strict=True):
+            for block, segments in zip(self.curves.blocks, self.curves.reachable, strict=True):
                 if block.port.any():
                     price = int(block.columns[abs(block.port).argmax()])
                     unit = self.units.columns[price]
@@ -138,7 +137,7 @@ def plan_route(
 
 
 def _has_products(pairs: Pairs) -> bool:
-    return not semidefinite_columns(pairs.program.objective.hessian()).all()
+    return bool(len(bent_rows(pairs.program)[0]))
 
 
 def _traced(kkt: KKT, mpec: MPEC, asked: bool, deadline: Deadline) -> tuple[Curves | None, str]:

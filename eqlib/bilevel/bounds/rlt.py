@@ -85,9 +85,11 @@ def _as_conditions(pairs: Pairs) -> _Conditions:
     columns = Expressions.variables(np.arange(size), width)
     whole = Expressions.stack([columns, slacks, multipliers])
     cost = pairs.program.objective.summed().substitute(whole.linear, whole.constant)
+    rewritten = pairs.program.constraints.take(np.arange(len(own.constraints)))
+    rewritten = rewritten.substitute(whole.linear, whole.constant)
 
     led = np.flatnonzero(~mpec.following)
-    rows = Expressions.stack([own.constraints.widened(width), columns.take(led)])
+    rows = Expressions.stack([rewritten, columns.take(led)])
     low, high = np.r_[own.row_lower, own.lower[led]], np.r_[own.row_upper, own.upper[led]]
     floors, tops = (np.isfinite(end) & (low < high) for end in (low, high))
     limits = [rows.take(floors).shifted(-low[floors]), (-rows.take(tops)).shifted(high[tops])]

@@ -15,14 +15,14 @@ from eqlib.bilevel.route import Route
 from eqlib.caveats import Caveat
 from eqlib.errors import SolverError
 from eqlib.forms.allowance import slopes_at
-from eqsolvers.algebra.arrays import Floats, finite_or, group_maxima
+from eqsolvers.algebra.arrays import Floats, finite_or, group_maxima, linked_columns
 from eqsolvers.algebra.curvature import convex_rows
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program, Solution, SolverInterrupt, Stop
 from eqsolvers.analysis.polish import is_feasible
 from eqsolvers.analysis.propagation import propagated
 from eqsolvers.analysis.rays import may_be_unbounded
-from eqsolvers.backends import Controls, Feature, has
+from eqsolvers.backends import Controls, Feature, Role, has
 from eqsolvers.backends.loading import MissingFunctionError
 from eqsolvers.backends.programs import solver_with
 from eqsolvers.search.budget import Budget, usual_nodes
@@ -50,6 +50,42 @@ def solve_briefly(state: Incumbent, deadline: Deadline) -> None:
     _search(state, deadline, usual_nodes(state.route.pairs.program.width) // 16)
     if state.is_settled and not state.options.quick:
         _check_verdict(state)
+
+
+def has_value_function(state: Incumbent) -> bool:
+    """Whether one side of every pair is nothing to the leader, as when it attacks a follower.
+
+    Then the leader's cost is the followers' optimal value, by strong duality, and it may as well
+    choose their duals itself (Israeli and Wood, 2002).
+    """
+    problem = state.route.compact.problem
+    _, part = linked_columns(problem.program.constraints.pattern)
+    matters = np.isin(
+        part, part[np.r_[problem.program.objective.pattern.indices, problem.program.integer]]
+    )
+    return (
+        problem.program.is_linear
+        and len(problem) > 0
+        and not matters[problem.column].all(axis=0).any()
+    )
+
+
+def solve_dual(state: Incumbent, deadline: Deadline) -> None:
+    """Without the pairs it is a relaxation in any case. The followers then answer its decisions."""
+    route, program = state.route, state.route.compact.problem.program
+    state.solver = state.stage_solver = solver_with(Role.MIP, state.settings.solver)
+    cost = program.objective.scaled(1 / route.units.cost)
+    controls = Controls(feasibility=MIP_FEASIBILITY, absolute_gap=state.resolution)
+    watch = _Watch(state, deadline)
+    found = solve_by_parts(
+        replace(program, objective=cost), state.solver, deadline, controls, route.units.cost, watch
+    )
+    if found.x is not None:
+        state.follow(
+            route.restore(route.compact.whole(found.x)), deadline=state.deadline.with_grace(0.3)
+        )
+    if found.stop in (Stop.CONVERGED, Stop.LIMIT) and not _beyond_trust(program):
+        state.raise_bound(found.bound)
 
 
 def solve_big_m(state: Incumbent, deadline: Deadline) -> None:
@@ -125,7 +161,11 @@ def branch(
 
 def _solver(incumbent: Incumbent, route: Route, program: Program) -> str:
     needs, named = route.reformulation.needs, incumbent.settings.solver
-    solver = solver_with(needs if program.is_linear else needs | Feature.GLOBAL, named)
+    is_milp = not (
+        program.sos1 or incumbent.options.names_form or incumbent.settings.solver_options
+    )
+    role = (Role.MIP if is_milp else needs) if program.is_linear else needs | Feature.GLOBAL
+    solver = solver_with(role, named)
     # Our own trees can give a solver the LPs of a convex problem, but nothing else would use it.
     is_idle = incumbent.options.names_form or not route.compact.is_convex
     if named and has(named, needs) and solver != named and route is incumbent.route and is_idle:

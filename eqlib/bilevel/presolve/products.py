@@ -1,4 +1,4 @@
-"""Removes price-times-quantity terms from the leader's cost, exactly.
+"""Removes price-times-quantity terms from the leader's cost and constraints, exactly.
 
 Each complementarity gives a quadratic that is zero at every feasible point, and so does a linear
 equation times any variable. A linear program finds the multiples of these that cancel the cost's
@@ -13,10 +13,23 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from eqlib.bilevel.pairs import Pairs
-from eqsolvers.algebra.arrays import Floats, Mask, group_maxima, linked_columns, sparse
+from eqsolvers.algebra.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Matrix,
+    group_maxima,
+    group_sums,
+    ints,
+    linked_columns,
+    selection,
+    sparse,
+)
 from eqsolvers.algebra.curvature import semidefinite_columns
 from eqsolvers.algebra.expressions import Expressions
+from eqsolvers.algebra.nonlinear import Nonlinear
 from eqsolvers.algebra.problems import Deadline, Program
+from eqsolvers.algebra.products import Products
 from eqsolvers.backends import Controls
 from eqsolvers.backends.programs import solve_program
 from eqsolvers.tolerances import (
@@ -26,25 +39,75 @@ from eqsolvers.tolerances import (
 _MOST_DENSE_COLUMNS = 400
 
 
+def bent_rows(program: Program) -> tuple[Ints, Expressions, Floats]:
+    """The cost (row 0) and the constraints whose products keep the program from being convex.
+
+    They come as numbers, as functions that would be convex if all were well, and with the signs
+    that made them so.
+    """
+    rows = Expressions.stack([program.objective.summed(), program.constraints])
+    rows, signs = (
+        replace(rows, nonlinear=Nonlinear()),
+        np.r_[1, -1 + 2 * (program.row_upper < np.inf)],
+    )
+    held = np.unique(rows.products.rows)
+    bent = held[~_is_convex(rows.take(held).scaled(signs[held]))]
+    return bent, rows.take(bent).scaled(signs[bent]), signs[bent]
+
+
+def _is_convex(rows: Expressions) -> Mask:
+    copies, group, _ = rows.separated(np.arange(len(rows)))
+    return group_sums(group, ~semidefinite_columns(copies.hessian()), len(rows)) == 0
+
+
 def without_products(pairs: Pairs, deadline: Deadline) -> Pairs:
-    """The same problem, with a convex cost in each part where the identities allow one."""
-    cost = pairs.program.objective
-    if semidefinite_columns(cost.hessian()).all():
+    """The same problem, convex in each block of each row where the identities allow it."""
+    program, gaps = pairs.program, pairs.gaps()
+    bent, targets, signs = bent_rows(program)
+    if not len(bent):
         return pairs
-    known = Expressions.stack([pairs.gaps(), pairs.mpec.identities])
-    used = np.zeros(len(pairs.mpec.paired))
-    for identities in (known, Expressions.stack([known, _multiplied_equations(pairs)])):
-        quadratic = np.ones(len(identities), dtype=bool)
-        quadratic[identities.nonlinear.rows] = False
-        multiples = np.zeros(len(identities))
-        cost, multiples[quadratic] = _convexified(cost, identities.take(quadratic), pairs, deadline)
-        used += multiples[: len(used)]
-        if semidefinite_columns(cost.hessian()).all():
+    known, used = Expressions.stack([gaps, pairs.mpec.identities]), np.zeros(len(gaps))
+    for with_equations in (False, True):
+        more = [_multiplied_equations(program, targets)] if with_equations else []
+        identities = Expressions.stack([known, *more])
+        targets, multiples = _cancelled(targets, identities, len(gaps), deadline)
+        used += abs(multiples).sum(axis=0)[: len(used)]
+        if (convex := _is_convex(targets)).all():
             break
-    else:
-        cost, added = _with_curvature(cost, pairs)
-        used += added
-    return replace(pairs, program=replace(pairs.program, objective=cost), multiples=used)
+    if bent[0] == 0 and not convex[0]:
+        cost, added = _with_curvature(targets.take(bent == 0), pairs)
+        targets, used = Expressions.stack([cost, targets.take(bent > 0)]), used + added
+    rows = Expressions.stack([program.objective.summed(), program.constraints])
+    others = replace(rows, nonlinear=Nonlinear()).scaled(~np.isin(np.arange(len(rows)), bent))
+    rows = replace(others + targets.scaled(signs).summed(bent, len(rows)), nonlinear=rows.nonlinear)
+    cost, rows = rows.take(np.array([0])), rows.take(np.arange(1, len(rows)))
+    return replace(
+        pairs, program=replace(program, objective=cost, constraints=rows), multiples=used
+    )
+
+
+def _cancelled(
+    targets: Expressions, identities: Expressions, gaps: int, deadline: Deadline
+) -> tuple[Expressions, Matrix]:
+    """The targets plus multiples of the identities, of which the first are gaps; and the multiples.
+
+    Each target gets its own copy of the identities that its products lead to, and of their columns.
+    So one LP serves them all, whether a revenue stands in the cost or in each scenario of a CVaR.
+    """
+    count, both = len(targets), Expressions.stack([targets, identities])
+    terms = both.products.take(~np.isin(both.products.rows, both.nonlinear.rows))
+    keys, product = np.unique(terms.left * both.width + terms.right, return_inverse=True)
+    holds = sparse(terms.rows, product, 1.0, (len(both), len(keys)))
+    groups, group = linked_columns(holds[count:])
+    reached = holds @ selection(group, groups)
+    target, identity = (ints(k) for k in (reached[:count] @ reached[count:].T).nonzero())
+    stacked = both.take(np.r_[:count, count + identity])
+    copies, owner, original = stacked.separated(np.r_[:count, target])
+    cost, own = copies.take(np.arange(count)).summed(), copies.take(np.arange(count, len(copies)))
+    cost, found = _convexified(cost, own, own.take(identity < gaps).summed().products, deadline)
+    multiples = sparse(target, identity, found, (count, len(identities)))
+    rewritten = cost.regrouped(owner, count).substitute(selection(original, both.width))
+    return rewritten.shifted(targets.constant + multiples @ identities.constant), multiples
 
 
 def _with_curvature(cost: Expressions, pairs: Pairs) -> tuple[Expressions, Floats]:
@@ -78,9 +141,9 @@ def _with_curvature(cost: Expressions, pairs: Pairs) -> tuple[Expressions, Float
     )
 
 
-def _multiplied_equations(pairs: Pairs) -> Expressions:
-    """Each linear equation that holds one factor of a product in the cost, times the other."""
-    program, terms = pairs.program, pairs.program.objective.products
+def _multiplied_equations(program: Program, targets: Expressions) -> Expressions:
+    """Each linear equation that holds one factor of a product in the targets, times the other."""
+    terms = targets.products
     equal = (program.row_lower == program.row_upper) & program.constraints.affine_rows
     equations = program.constraints.take(equal).shifted(-program.row_lower[equal])
     partners = sparse(terms.left, terms.right, 1.0, (program.width, program.width))
@@ -89,18 +152,17 @@ def _multiplied_equations(pairs: Pairs) -> Expressions:
 
 
 def _convexified(
-    cost: Expressions, identities: Expressions, pairs: Pairs, deadline: Deadline
+    cost: Expressions, identities: Expressions, curvature: Products, deadline: Deadline
 ) -> tuple[Expressions, Floats]:
     unchanged = cost, np.zeros(len(identities))
     if not identities.products:
         return unchanged
-    both, width = Expressions.stack([cost, identities]), pairs.program.width
+    both, width = Expressions.stack([cost, identities]), cost.width
     terms = both.products.merged()
     keys, place = np.unique(terms.left * width + terms.right, return_inverse=True)
     weights = sparse(place, terms.rows, terms.weights, (len(keys), len(both)))
     left, right = keys // width, keys % width
     # Cross terms of the followers' own curvature may stay: convexity is checked afterwards.
-    curvature = pairs.gaps().summed().products
     squared = np.isin(np.arange(width), curvature.left[curvature.left == curvature.right])
     loose = np.isin(keys, curvature.left * width + curvature.right) & (left != right)
     loose &= squared[left] & squared[right]

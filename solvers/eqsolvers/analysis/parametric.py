@@ -62,6 +62,7 @@ def trace(problems: Sequence[Parametric], deadline: Deadline) -> list[list[Piece
     """Each problem's pieces, in order of position. All problems share each solver call."""
     systems, units = _scaled(problems)
     found: list[list[tuple[float, Piece]]] = [[] for _ in problems]
+    positions = [system.functions.linear[[-1]].toarray()[0] for system in systems]
     gaps = [(k, -math.inf, math.inf) for k in range(len(problems))]
     for _ in range(_MOST_ROUNDS):
         if not gaps:
@@ -73,8 +74,7 @@ def trace(problems: Sequence[Parametric], deadline: Deadline) -> list[list[Piece
         low, high = np.array([gap[1:] for gap in gaps]).T
         for (k, low_end, high_end), ends in zip(gaps, batch.pieces(low, high), strict=True):
             (first, back), (last, onward) = ends
-            system, problem = systems[k], problems[k]
-            begin, end = (float((system.functions.linear[[-1]] @ z)[0]) for z in (first, last))
+            problem, begin, end = problems[k], positions[k] @ first, positions[k] @ last
             found[k].append(((begin + end) / 2, Piece(first, last - first)))
             margin = _SLIVER * (1 + max(abs(begin), abs(end)))
             if back is not None:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from eqlib.bilevel.pairs import as_pairs
 from eqlib.bilevel.parametric.curves.blocks import Block
+from eqlib.bilevel.parametric.curves.dominance import undominated
 from eqlib.bilevel.parametric.curves.segments import Segments, as_segments, simplified
 from eqlib.bilevel.problem import MPEC
 from eqsolvers.algebra.arrays import Floats, Ints, Matrix, selection, sparse
@@ -27,6 +28,7 @@ class Curves:
     """The smaller MPEC. Its first columns are the original's `kept`, then each block's price.
 
     `sales[b]` is block b's quantity. Segments are numbered through, and `owner` is their block.
+    They are those of the `reachable` ones that an optimum may need.
     """
 
     mpec: MPEC
@@ -34,6 +36,7 @@ class Curves:
     sales: Matrix
     blocks: Sequence[Block]
     segments: Sequence[Segments]
+    reachable: Sequence[Segments]
     traced: Sequence[tuple[Segments, Sequence[Piece]]]
     on: Ints
     along: Ints
@@ -104,13 +107,16 @@ def with_curves(mpec: MPEC, blocks: Sequence[Block], deadline: Deadline) -> Curv
     ]
     paths = zip(problems, trace(problems, deadline), strict=True)
     traced = [(as_segments(problem, pieces), pieces) for problem, pieces in paths]
-    segments = [simplified(own, *ends) for (own, _), *ends in zip(traced, least, most, strict=True)]
+    reachable = [
+        simplified(own, *ends) for (own, _), *ends in zip(traced, least, most, strict=True)
+    ]
+    segments = list(undominated(small, sales, reachable, (lower, upper)))
 
     rays = np.concatenate([own.rays for own in segments])
     program, on = small.program.with_columns(0, 1, np.zeros(len(rays)), integer=True)
     program, along = program.with_columns(0, np.where(rays, np.inf, 1.0), np.zeros(len(rays)))
     curves = Curves(
-        replace(small, program=program), kept, sales, blocks, segments, traced, on, along
+        replace(small, program=program), kept, sales, blocks, segments, reachable, traced, on, along
     )
     return replace(curves, mpec=_on_the_curves(curves))
 
