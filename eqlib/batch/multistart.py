@@ -17,11 +17,11 @@ from eqlib.game.game import DUAL, PRICE, Game
 from eqlib.game.reader import Binding, read_model
 from eqlib.game.sizes import small_amounts
 from eqlib.methods.attempts import solve_game
-from eqlib.methods.diagonalization.enumeration import all_equilibria
-from eqlib.methods.diagonalization.starts import other_starts
+from eqlib.methods.epec.enumeration import all_equilibria
+from eqlib.methods.epec.stacked import SELECTIONS
+from eqlib.methods.epec.starts import other_starts
 from eqlib.methods.outcome import Outcome
 from eqlib.methods.routes import pick_method
-from eqlib.methods.stacked import SELECTIONS
 from eqlib.report.summary import Table, number, table_text
 from eqlib.result import Result
 from eqlib.settings import TOLERANCE, Settings, TimeLimit

@@ -1,7 +1,7 @@
 """One leader's best response: a list of stages that share one incumbent and one bound."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -141,6 +141,13 @@ STAGES = (
 NAMES = (*PRESOLVE, *dict.fromkeys(stage.name for stage in STAGES), "irregular_points")
 
 
+def stages_to_skip(skip: str | Iterable[str]) -> tuple[str, ...]:
+    names = tuple(skip) if isinstance(skip, Iterable) and not isinstance(skip, str) else (skip,)
+    for name in (name for name in names if name not in NAMES):
+        raise InputError(f"There is no stage {name!r} to skip. Choose from {', '.join(NAMES)}.")
+    return names
+
+
 @np.errstate(all="ignore")
 def best_response(
     kkt: KKT,
@@ -154,8 +161,6 @@ def best_response(
 
     `is_followed` says whether the followers are at their best at a point that has no multipliers.
     """
-    for name in sorted(set(options.skip) - set(NAMES)):
-        raise InputError(f"There is no stage '{name}' to skip. Choose from {', '.join(NAMES)}.")
     state = Incumbent(kkt, leader, x, settings, options)
     # A bound holds only for points with multipliers, until the others have been searched.
     irregular, title = irregular_points(kkt, leader, x), f"Best response of {state.name}"

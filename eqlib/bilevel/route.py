@@ -31,7 +31,7 @@ from eqsolvers.backends import Feature, has, solvers_with
 
 # Tracing pays if it replaces this many inequalities in one block, or in all.
 _IN_ONE_BLOCK, _IN_ALL = 20, 100
-PRESOLVE = "curves", "strong_duality"
+PRESOLVE = "critical_regions", "curves", "strong_duality"
 _FEW = "it is exact, and curves would replace few inequalities"
 
 

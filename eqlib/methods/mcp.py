@@ -56,7 +56,7 @@ def solve_as_mcp(game: Game, settings: Settings, executor: Where = None) -> Outc
     def is_settled() -> bool:
         return by_potential() is not None or diagnosis() is not None
 
-    start, rejected, runaway = form.mcp.start, None, False
+    start, rejected, is_unbounded = form.mcp.start, None, False
     tried: list[Floats] = []
     for _ in range(1 + _RESTARTS):
         solution = _solve_once(form, start, solver, settings, is_settled, executor)
@@ -72,7 +72,7 @@ def solve_as_mcp(game: Game, settings: Settings, executor: Where = None) -> Outc
         outcome, certificate = _certified(form, solution, settings)
         if outcome.status == "solved":
             return outcome
-        runaway |= bool(certificate.unbounded)
+        is_unbounded |= bool(certificate.unbounded)
         rejected = rejected if rejected and outcome.status != "stationary" else outcome
         if outcome.status != "stationary":
             break
@@ -80,7 +80,7 @@ def solve_as_mcp(game: Game, settings: Settings, executor: Where = None) -> Outc
 
     last = None if solution.x is None else form.point(solution.x)
     # A stationary point is feasible, and shows that the conditions can hold.
-    explained = rejected and rejected.status == "stationary" and not runaway
+    explained = rejected and rejected.status == "stationary" and not is_unbounded
     if solution.stop is not Stop.LIMIT and not explained:
         if optimum := by_potential():
             return optimum

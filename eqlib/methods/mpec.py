@@ -6,8 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from eqlib.bilevel.options import LeaderOptions
+from eqlib.bilevel.pipeline import stages_to_skip
 from eqlib.bilevel.response import Response
-from eqlib.errors import InputError, ModelError
+from eqlib.errors import ModelError
 from eqlib.forms.kkt import derive_kkt
 from eqlib.game.game import Game
 from eqlib.game.names import listing
@@ -34,10 +35,9 @@ def solve_as_mpec(
     executor: Where = None,
     skip: str | Iterable[str] = (),
 ) -> Outcome:
-    if not isinstance(skip, Iterable):
-        raise InputError(f"skip must be a stage's name or a list of them, not {skip!r}.")
-    skipped = (skip,) if isinstance(skip, str) else tuple(map(str, skip))
-    options = LeaderOptions(reformulation, big_m, bits, gap, executor=executor, skip=skipped)
+    options = LeaderOptions(
+        reformulation, big_m, bits, gap, executor=executor, skip=stages_to_skip(skip)
+    )
     if len(game.leaders) != 1:
         raise ModelError(
             f"method='mpec' needs exactly one eq.Leader, and the model has {len(game.leaders)}. "

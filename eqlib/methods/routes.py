@@ -16,12 +16,12 @@ from eqlib.forms.tangent_demand import curved_lumpy_market
 from eqlib.game.game import Game
 from eqlib.methods.admm.method import solve_by_admm
 from eqlib.methods.centralized import solve_centrally
-from eqlib.methods.diagonalization.method import solve_by_diagonalization
+from eqlib.methods.epec.diagonalization import solve_by_diagonalization
+from eqlib.methods.epec.stacked import solve_stacked
 from eqlib.methods.mcp import solve_as_mcp
 from eqlib.methods.mpec import solve_as_mpec
 from eqlib.methods.norms import at_a_tip
 from eqlib.methods.outcome import Outcome
-from eqlib.methods.stacked import solve_stacked
 from eqlib.methods.stages.decisions import needs_trials
 from eqlib.methods.stages.method import solve_in_stages
 from eqlib.settings import Settings

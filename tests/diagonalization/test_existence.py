@@ -6,7 +6,7 @@ import pytest
 
 import eqlib as eq
 from eqlib.game.reader import read_model
-from eqlib.methods.diagonalization.shares import gain_shares
+from eqlib.methods.epec.shares import gain_shares
 from textbook_games import allaz_vila, matrix_game, supply_functions
 
 

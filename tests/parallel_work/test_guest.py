@@ -16,8 +16,7 @@ from eqlib.cli import main
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import NEVER, Deadline, Program, Stop
 from eqsolvers.backends import Controls
-from eqsolvers.backends.highs import Session
-from eqsolvers.backends.programs import solve_program
+from eqsolvers.backends.programs import open_session, solve_program
 from market_models import plant_and_town
 
 
@@ -47,10 +46,10 @@ def test_a_refused_program_has_a_cause_and_no_bound(integer):
 
 def test_a_session_does_not_answer_for_a_program_that_it_lacks():
     program = split(integer=False)
-    session, ones = Session(program), np.ones(program.width + 1)
+    session, ones = open_session(program), np.ones(program.width + 1)
     assert not session.solve(ones[1:], np.inf * ones[1:], np.inf * ones[1:], NEVER).converged
     assert session.solve(ones[1:], program.lower, program.upper, NEVER).converged
-    session.add_column(1.0, np.array([1e16]))
+    session.add_columns(np.array([[1e16]]))
     assert "refuses" in session.solve(ones, 0 * ones, ones, NEVER).message
 
 

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import eqlib as eq
-from eqlib.methods.joint import profiles
+from eqlib.methods.epec.joint import profiles
 from eqmodels.studies import multi_energy
 from random_claims import KINDS
 

@@ -13,9 +13,9 @@ from eqlib.errors import ModelError
 from eqlib.forms.kkt import derive_kkt
 from eqlib.game.game import SHARED, Game
 from eqlib.game.parts import Part
-from eqlib.methods.joint.deviations import deviation
-from eqlib.methods.joint.problem import Joint
-from eqlib.methods.joint.profiles import master_of
+from eqlib.methods.epec.joint.deviations import deviation
+from eqlib.methods.epec.joint.problem import Joint
+from eqlib.methods.epec.joint.profiles import master_of
 from eqlib.methods.mcp import solve_as_mcp
 from eqlib.methods.outcome import Outcome
 from eqlib.settings import Settings

@@ -198,7 +198,7 @@ def _read(highs: Any, is_mixed: bool) -> Solution:
 
 
 class _Session(WarmSession):
-    """Once HiGHS has refused a change it holds another program, so every later solve fails."""
+    """Once HiGHS has refused a row or a column it holds another program, so every solve fails."""
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
@@ -208,9 +208,15 @@ class _Session(WarmSession):
         except Refusal as refusal:
             self._refusal = str(refusal)
 
+    def solve(self, slope: Floats, lower: Floats, upper: Floats, deadline: Deadline) -> Solution:
+        try:
+            if self._refusal:
+                raise Refusal(self._refusal)
+            return super().solve(slope, lower, upper, deadline)
+        except Refusal as refusal:
+            return Solution(Stop.FAILED, "highs", message=str(refusal))
+
     def _run(self, deadline: Deadline) -> Solution:
-        if self._refusal:
-            return Solution(Stop.FAILED, "highs", message=self._refusal)
         highs = self._highs
         if not highs.getNumCol():  # HiGHS calls such a program empty, whether or not its rows hold.
             lp = highs.getLp()
@@ -243,10 +249,10 @@ class _Session(WarmSession):
             self._refusal = str(refusal)
 
     def _set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
-        self._change("changeColsBounds", len(columns), columns, lower, upper)
+        checked(self._highs, "changeColsBounds", len(columns), columns, lower, upper)
 
     def _set_costs(self, columns: Ints, costs: Floats) -> None:
-        self._change("changeColsCost", len(columns), columns, costs)
+        checked(self._highs, "changeColsCost", len(columns), columns, costs)
 
     def set_equations(self, rows: Ints, values: Floats) -> None:
         for row, value in zip(rows.tolist(), values.tolist(), strict=True):

@@ -91,11 +91,13 @@ class WarmSession(ABC):
         self._last = slope, program.lower, program.upper
 
     def solve(self, slope: Floats, lower: Floats, upper: Floats, deadline: Deadline) -> Solution:
-        (old_slope, old_lower, old_upper), self._last = self._last, (slope, lower, upper)
+        old_slope, old_lower, old_upper = self._last
         if len(moved := np.flatnonzero((lower != old_lower) | (upper != old_upper))):
             self._set_bounds(moved, lower[moved], upper[moved])
+        self._last = old_slope, lower, upper
         if len(repriced := np.flatnonzero(slope != old_slope)):
             self._set_costs(repriced, slope[repriced])
+        self._last = slope, lower, upper
         return self._run(deadline)
 
     def add_columns(self, entries: Matrix) -> None:

@@ -1,8 +1,8 @@
 """What each leader pays on each region of the offers, market by market.
 
-A region is the set of offers at which one basis of one market is optimal. There its quantities are
-constant and its prices are linear in the offers, and so is every leader's cost. Where regions meet,
-the followers are indifferent, and their other answers are mixtures of those regions' answers.
+A critical region is the set of offers at which one basis of one market is optimal. There its
+quantities are constant and its prices are linear in the offers, and so is every leader's cost.
+Where regions meet, the followers are indifferent, and their others mix those regions' answers.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ _MOST_ENTRIES_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Regions:
+class CriticalRegions:
     """A point is [1, offers], and each row of `planes`, `limits` and `costs` is a function of it.
 
     Region r is where the planes marked in `sides[r]` are not negative. Market k's regions begin
@@ -101,7 +101,7 @@ class Regions:
         return z.clip(mcp.lower, mcp.upper)
 
 
-def as_regions(markets: LinearMarkets, deadline: Deadline) -> Regions:
+def as_regions(markets: LinearMarkets, deadline: Deadline) -> CriticalRegions:
     """Raises `UnlistedError`."""
     game, solutions = markets.kkt.game, markets.solutions(deadline)
     paying, width = _Payments(markets), 1 + len(markets.offers)
@@ -123,7 +123,7 @@ def as_regions(markets: LinearMarkets, deadline: Deadline) -> Regions:
         sparse(region[cutting], plane, 1.0, (first[-1], len(planes))), dtype=np.float32
     )
     own_limits, owner = _leaders_limits(markets)
-    return Regions(
+    return CriticalRegions(
         markets,
         answers,
         first,

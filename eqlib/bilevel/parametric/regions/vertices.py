@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqlib.bilevel.parametric.regions.table import Regions, as_keys, distinct_planes
+from eqlib.bilevel.parametric.regions.table import CriticalRegions, as_keys, distinct_planes
 from eqsolvers.algebra.arrays import Floats, Ints, Mask, floats
 from eqsolvers.analysis.bases import UnlistedError, product
 
@@ -30,7 +30,7 @@ class BestVertex(NamedTuple):
 class Vertices:
     """Where as many planes meet as there are `free` entries, as functions of the other entries."""
 
-    def __init__(self, regions: Regions, free: Mask) -> None:
+    def __init__(self, regions: CriticalRegions, free: Mask) -> None:
         """Raises `UnlistedError` if they are too many."""
         self.regions, self.free, sizes = regions, free, regions.sizes
         self.limits = regions.limits[np.isin(regions.limit_owner, regions.owner[free])]

@@ -4,9 +4,9 @@ import numpy as np
 
 from eqlib.errors import ModelError
 from eqlib.game.game import Game
-from eqlib.methods.diagonalization.leaders import Leaders, leader_options
-from eqlib.methods.diagonalization.nash import NashPlayers
-from eqlib.methods.diagonalization.search import Search
+from eqlib.methods.epec.leaders import Leaders, leader_options
+from eqlib.methods.epec.nash import NashPlayers
+from eqlib.methods.epec.nikaido_isoda import NikaidoIsodaSearch
 from eqlib.methods.outcome import Outcome
 from eqlib.settings import Settings
 
@@ -27,7 +27,7 @@ def all_equilibria(game: Game, settings: Settings) -> tuple[list[Outcome], bool]
         )
         if not players.joint.is_finite:
             return [], False
-        found, complete = Search(players).all_equilibria(_MOST_CANDIDATES)
+        found, complete = NikaidoIsodaSearch(players).all_equilibria(_MOST_CANDIDATES)
     except ModelError:  # No one program holds these players, so only the starts count.
         return [], False
     outcomes = [

@@ -6,9 +6,9 @@ import numpy as np
 
 from eqlib import progress
 from eqlib.game.names import ByName
-from eqlib.methods.diagonalization.players import State
-from eqlib.methods.diagonalization.search import Candidate, Search
-from eqlib.methods.diagonalization.shares import gain_shares
+from eqlib.methods.epec.nikaido_isoda import Candidate, NikaidoIsodaSearch
+from eqlib.methods.epec.players import State
+from eqlib.methods.epec.shares import gain_shares
 from eqlib.methods.outcome import Outcome
 from eqlib.verify.certificate import Certificate
 
@@ -19,14 +19,14 @@ _UNDECIDED = (
 )
 
 
-def seed(search: Search, visited: list[State], task: progress.Task) -> None:
+def seed(search: NikaidoIsodaSearch, visited: list[State], task: progress.Task) -> None:
     """Cuts from the states of a cycle often prove that there is nothing to find."""
     for state in visited[-_MOST_SEEDS:]:
         search.judge(state)
     search.least_gain(task, most=1)
 
 
-def searched(search: Search, played: Outcome, task: progress.Task) -> Outcome:
+def searched(search: NikaidoIsodaSearch, played: Outcome, task: progress.Task) -> Outcome:
     """After play that did not rest. Its status stands, unless the search decides."""
     task.title = "Play does not rest; searching"
     if search.suits_stacking and not search.proves_none:
@@ -49,7 +49,7 @@ def _with_known_gains(certificate: Certificate, movers: list[str], known: Candid
     return replace(certificate, gains=gains)
 
 
-def concluded(search: Search, otherwise: Outcome, how: str) -> Outcome:
+def concluded(search: NikaidoIsodaSearch, otherwise: Outcome, how: str) -> Outcome:
     players, details = search.players, dict(otherwise.details)
     if search.found:
         state, certificate = search.found

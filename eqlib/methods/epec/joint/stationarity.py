@@ -10,11 +10,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from eqlib.methods.joint.problem import Joint, nearest
-from eqsolvers.algebra.arrays import (
-    Floats,
-    finite_or,
-)
+from eqlib.methods.epec.joint.problem import Joint, nearest
+from eqsolvers.algebra.arrays import Floats, finite_or
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program
 

@@ -13,15 +13,8 @@ import scipy.sparse as sp
 
 from eqlib.forms.allowance import slopes_at
 from eqlib.game.game import SHARED
-from eqlib.methods.joint.problem import Joint
-from eqsolvers.algebra.arrays import (
-    Floats,
-    Ints,
-    finite_or,
-    linked_columns,
-    selection,
-    sparse,
-)
+from eqlib.methods.epec.joint.problem import Joint
+from eqsolvers.algebra.arrays import Floats, Ints, finite_or, linked_columns, selection, sparse
 from eqsolvers.algebra.domains import extended
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from eqlib.forms.kkt import KKT
 from eqlib.game.game import PRICE
 from eqlib.game.sizes import small_amounts
-from eqlib.methods.diagonalization.players import State
+from eqlib.methods.epec.players import State
 from eqsolvers.algebra.arrays import Floats, Mask, finite_or
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program
@@ -18,7 +18,7 @@ from eqsolvers.backends.programs import solve_program
 _BINDING = 1e-8
 # An unbounded decision is moved by at most this many times its size.
 _REACH = 10.0
-# Beside a lean, whose largest entry is 1, staying near the anchor only settles what is left open.
+# Beside a direction whose largest entry is 1, staying near the anchor only settles what is open.
 _ANCHOR_WEIGHT = 1e-4
 _ACCURATE = Controls(accuracy=1e-9)
 
@@ -32,17 +32,9 @@ class Support:
 
     def __init__(self, kkt: KKT, state: State, decisions: Mask, hold_prices: bool = False) -> None:
         game, mcp = kkt.game, kkt.mcp
-        self.kkt, self.z = (
-            kkt,
-            kkt.lifted(
-                state.x,
-                np.where(
-                    game.constraints.dual_column >= 0,
-                    state.x[game.constraints.dual_column],
-                    state.duals,
-                ),
-            ),
-        )
+        known = game.constraints.dual_column
+        duals = np.where(known >= 0, state.x[known], state.duals)
+        self.kkt, self.z = kkt, kkt.lifted(state.x, duals)
         z, extra = self.z, len(mcp) - game.width
         self.small = np.r_[small_amounts(game, state.x), np.full(extra, 1e-2)]
         self.decisions = np.r_[decisions & ~game.variables.integer, np.zeros(extra, dtype=bool)]
@@ -64,9 +56,9 @@ class Support:
         return self
 
     def nearest(
-        self, anchor: Floats, deadline: Deadline, lean: Floats | None = None
+        self, anchor: Floats, deadline: Deadline, direction: Floats | None = None
     ) -> State | None:
-        """The state with decisions nearest the anchor, after minimising `lean @ x` if given."""
+        """The state with decisions nearest the anchor, after minimising any `direction @ x`."""
         z, kkt = self.z.copy(), self.kkt
         columns = np.flatnonzero(self.free)
         rows = self.rows.restricted(columns, z).simplified()
@@ -97,9 +89,9 @@ class Support:
         )
         weights = np.zeros(program.width)
         weights[away] = 1.0
-        if lean is not None and lean[columns[chosen]].any():
+        if direction is not None and direction[columns[chosen]].any():
             weights[away] = _ANCHOR_WEIGHT
-            weights[chosen] = lean[columns[chosen]] / abs(lean[columns[chosen]]).max()
+            weights[chosen] = direction[columns[chosen]] / abs(direction[columns[chosen]]).max()
         program = replace(program, objective=Expressions.affine(sp.csr_array(weights[None, :])))
         solution = solve_program(program, None, deadline, _ACCURATE)
         if not solution.converged or solution.x is None:

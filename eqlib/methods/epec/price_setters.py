@@ -6,25 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from eqlib import progress
+from eqlib import progress, stats
 from eqlib.bilevel.options import LeaderOptions
 from eqlib.bilevel.parametric.regions.markets import linear_markets
-from eqlib.bilevel.parametric.regions.table import Regions, as_regions
+from eqlib.bilevel.parametric.regions.table import CriticalRegions, as_regions
 from eqlib.bilevel.parametric.regions.vertices import Vertices
 from eqlib.bilevel.reformulations import strong_duality
 from eqlib.bilevel.response import Response
-from eqlib.forms.allowance import slopes_at
+from eqlib.forms.allowance import most_allowed
 from eqlib.game.game import Game
-from eqlib.methods.diagonalization.history import Action
-from eqlib.methods.diagonalization.leaders import Leaders
-from eqlib.methods.diagonalization.players import Move, Players, State
-from eqlib.methods.diagonalization.search import Search
-from eqlib.methods.joint.cells import CellSearch, all_cells
+from eqlib.methods.epec.history import Action
+from eqlib.methods.epec.joint.cells import CellTree, all_cells
+from eqlib.methods.epec.leaders import Leaders
+from eqlib.methods.epec.nikaido_isoda import NikaidoIsodaSearch
+from eqlib.methods.epec.players import Move, Players, State
 from eqlib.settings import Settings
-from eqsolvers.algebra.arrays import Floats, Ints
+from eqsolvers.algebra.arrays import Floats, Ints, ints
 from eqsolvers.algebra.problems import Proof, Stop
 from eqsolvers.analysis.bases import UnlistedError
-from eqsolvers.backends import Feature
+from eqsolvers.backends import Role
 from eqsolvers.backends.programs import solver_with
 
 _NOISE = 1e-12
@@ -33,31 +33,36 @@ _NOISE = 1e-12
 def leaders_of(game: Game, settings: Settings, options: LeaderOptions) -> Leaders:
     """Price setters where the game allows it, and the user has named no other way."""
     leaders = Leaders(game, settings, options)
-    named = settings.solver or settings.solver_options or options.reformulation != "auto"
-    if named or (markets := linear_markets(leaders.responses)) is None:
+    is_ruled_out = (
+        settings.solver_options or options.names_form or "critical_regions" in options.skip
+    )
+    if is_ruled_out or (markets := linear_markets(leaders.responses)) is None:
         return leaders
     try:
-        return PriceSetters(as_regions(markets, settings.deadline), settings, options)
+        with stats.stage("critical_regions"):
+            return PriceSetters(as_regions(markets, settings.deadline), settings, options)
     except UnlistedError:
-        if markets.count > len(markets.offers):
+        if markets.count > len(markets.offers) and not settings.solver:
             # Where an offer meets many scenarios, it pays to branch on it and not on them.
             leaders.options = replace(options, reformulation=strong_duality.REFORMULATION.name)
         return leaders
 
 
-def search_of(players: Players) -> Search:
-    return players.search if isinstance(players, PriceSetters) else Search(players)
+def search_of(players: Players) -> NikaidoIsodaSearch:
+    return players.search if isinstance(players, PriceSetters) else NikaidoIsodaSearch(players)
 
 
 class PriceSetters(Leaders):
     """Every response is read off the regions of the offers, and is global."""
 
-    def __init__(self, regions: Regions, settings: Settings, options: LeaderOptions) -> None:
+    def __init__(
+        self, regions: CriticalRegions, settings: Settings, options: LeaderOptions
+    ) -> None:
         kkt = regions.markets.kkt
         super().__init__(kkt.game, settings, options)
         self.regions, self.responses = regions, kkt
         self.movers = [Vertices(regions, regions.owner == k) for k in range(len(kkt.game.leaders))]
-        self._solver = solver_with(Feature.ACTIVE_SET)
+        self._solver = solver_with(Role.LP)
 
     def state_at(self, point: Floats, picks: Ints) -> State:
         z = self.regions.outcome(point, picks)
@@ -67,10 +72,10 @@ class PriceSetters(Leaders):
     def search(self) -> "_RegionSearch":
         return _RegionSearch(self)
 
-    def ways_out(self, cycle: list[Move]) -> Iterator[tuple[int, Action, State]]:
+    def cycle_breakers(self, cycle: list[Move]) -> Iterator[tuple[int, Action, State]]:
         """One outcome for all, or a price war; but the proof that neither can help is cheaper."""
         if not self.search.rules_out_equilibria():
-            yield from super().ways_out(cycle)
+            yield from super().cycle_breakers(cycle)
 
     def leap(self, moves: list[Move]) -> None:
         """Costs that are linear on each active set have no stationary point within it."""
@@ -81,7 +86,8 @@ class PriceSetters(Leaders):
         if move is None:
             return super()._respond(leader, x, thorough, exact)
         state, cost = self.state_at(move.point, move.picks), self._costs[leader]
-        allowed = self.settings.tolerance * abs(slopes_at(cost, state.x)) @ abs(state.x)
+        box = self.game.variables.lower, self.game.variables.upper
+        allowed = most_allowed(cost, state.x, box, ints(), self.settings.tolerance)
         allowed += _NOISE * (abs(regions.costs[place]) @ regions.sizes).max()
         value = float(cost(state.x)[0])
         return Response(
@@ -105,15 +111,15 @@ class PriceSetters(Leaders):
         return self.state_at(point, self.regions.favoured(point))
 
 
-class _RegionSearch(Search):
+class _RegionSearch(NikaidoIsodaSearch):
     """If the cells are too many to list, those near play are searched, and nothing is proved."""
 
     players: PriceSetters
 
     def __init__(self, players: PriceSetters) -> None:
         super().__init__(players)
-        self._cells = CellSearch(players.regions, players.movers, self.deadline)
-        self._sums = CellSearch(players.regions, players.movers, self.deadline, summed=True)
+        self._cells = CellTree(players.regions, players.movers, self.deadline)
+        self._sums = CellTree(players.regions, players.movers, self.deadline, summed=True)
         self._all, self._ran = all_cells(players.regions), False
         for picks in self._all or ():
             self._sums.add(picks)
@@ -145,6 +151,7 @@ class _RegionSearch(Search):
             regions = self.players.regions
             self._cells.add(regions.favoured(regions.point(state.x), place))
 
+    @stats.stage("least_gain")
     def least_gain(self, task: progress.Task, most: int = 0) -> None:
         """One run is the whole search."""
         if self._ran or self.found:
@@ -154,5 +161,5 @@ class _RegionSearch(Search):
         for picks in self._all or ():
             cells.add(picks)
         cells.run(grow=self._all is None)
-        if np.isfinite(cells.gain):
+        if cells.point is not None:
             self.judge(self.players.state_at(cells.point, cells.picks))

@@ -1,8 +1,9 @@
-"""What to do when play does not rest: stacked conditions, and the search for the least gain.
+"""The search for the least gain, and the stacked conditions: what follows when play does not rest.
 
-Both ask a master problem for a candidate, and each player for its best response to it. Each better
-move becomes a cut. So the least gain over the master is a lower bound on the true one, and if it
-is above the tolerance the game has no pure equilibrium.
+The largest gain that any player has at a point is a Nikaido-Isoda function: zero exactly at an
+equilibrium. A master problem proposes a point, and each player's best response to it becomes a
+cut. So the master's minimum is a lower bound on that function, and if it is above the tolerance
+the game has no pure equilibrium.
 """
 
 import math
@@ -11,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqlib import progress
+from eqlib import progress, stats
 from eqlib.bilevel.bounds.irregular import irregular_points
-from eqlib.methods.diagonalization.players import Players, State
-from eqlib.methods.joint.deviations import deviation
-from eqlib.methods.joint.master import Master
-from eqlib.methods.joint.problem import Joint
-from eqlib.methods.joint.profiles import master_of
-from eqlib.methods.joint.stationarity import stationary_near
+from eqlib.methods.epec.joint.deviations import deviation
+from eqlib.methods.epec.joint.master import Master
+from eqlib.methods.epec.joint.problem import Joint
+from eqlib.methods.epec.joint.profiles import master_of
+from eqlib.methods.epec.joint.stationarity import stationary_near
+from eqlib.methods.epec.players import Players, State
 from eqlib.verify.certificate import Certificate
 from eqlib.verify.leaders import nonconvex_followers
 from eqsolvers.algebra.arrays import Floats
@@ -47,7 +48,7 @@ class Candidate(NamedTuple):
         return math.inf if np.isnan(self.gains).any() else max(*self.gains, 0.0)
 
 
-class Search:
+class NikaidoIsodaSearch:
     """No point has a largest gain below `bound`. `tried` has the stacked problem's candidates."""
 
     def __init__(self, players: Players) -> None:
@@ -57,8 +58,8 @@ class Search:
         self.tried: list[Candidate] = []
         self.bound, self._allowed, self._seen = 0.0, 0.0, set[bytes]()
         self._unfinished, self.cut_short = 0, False
-        # The master's bound does not cover the points that it shuts out.
-        self._least_shut_out = math.inf
+        # The master's bound does not cover the points that no-good cuts remove.
+        self._least_cut_off = math.inf
         # Better moves that are not cuts yet. In a large game a cut takes seconds to derive.
         self._moves: list[tuple[int, State]] = []
 
@@ -68,7 +69,7 @@ class Search:
 
     @cached_property
     def master(self) -> Master:
-        return master_of(self.joint, self.deadline)
+        return master_of(self.joint, self.deadline, self.players.settings.solver)
 
     def _with_cuts(self) -> Master:
         while self._moves and not self.deadline.passed:
@@ -111,6 +112,7 @@ class Search:
         """From the state after a better move of the player in that place."""
         self._moves.append((place, state))
 
+    @stats.stage("gains")
     def judge(self, state: State) -> Candidate:
         """The gains at a point. Better moves become cuts, and an equilibrium is `found`."""
         gains, gaining = [], False
@@ -138,8 +140,8 @@ class Search:
         judged = self.judge(State(*self.joint.restore(y)))
         key = np.round(y[: len(self.joint.kkt.mcp)], 5).tobytes()
         if key in self._seen and self.found is None:
-            self.master.shut_out(y, judged.refuted and not self._has_followers)
-            self._least_shut_out = min(self._least_shut_out, judged.gain)
+            self.master.add_no_good_cut(y, judged.refuted and not self._has_followers)
+            self._least_cut_off = min(self._least_cut_off, judged.gain)
         self._seen.add(key)
         return judged
 
@@ -153,6 +155,7 @@ class Search:
         joint = self.joint
         return joint.lead and joint.program.is_quadratic and not joint.is_finite and self.is_cheap
 
+    @stats.stage("stacked_conditions")
     def stack(self, select: str, most: int = _MOST_STATIONARY) -> None:
         """Try the best stationary points, until one is an equilibrium or none is left."""
         joint, allowed = self.joint, _RESOLUTION / 10
@@ -164,16 +167,13 @@ class Search:
         for _ in range(most):
             if self.found or self.deadline.passed:
                 return
-            y = (
-                self._with_cuts()
-                .best_stationary(select, allowed + self._allowed * joint.units.cost)
-                .x
-            )
-            if y is None:
+            gain = allowed + self._allowed * joint.units.cost
+            if (y := self._with_cuts().best_stationary(select, gain).x) is None:
                 return
             exact = stationary_near(joint, y, self.deadline)
             self.tried.append(self._examine(y if exact is None else exact[: len(y)]))
 
+    @stats.stage("least_gain")
     def least_gain(self, task: progress.Task, most: int = _MOST_CANDIDATES) -> None:
         after_proof, unit = 0, self.joint.units.cost
         for _ in range(most):
@@ -184,7 +184,7 @@ class Search:
             answer = self._with_cuts().least_gain(self._threshold * unit / 10)
             self._unfinished += not answer.converged
             if self.master.exact and answer.stop in (Stop.CONVERGED, Stop.LIMIT):
-                self.bound = max(self.bound, min(answer.bound / unit, self._least_shut_out))
+                self.bound = max(self.bound, min(answer.bound / unit, self._least_cut_off))
             if answer.x is None or self._is_near_enough():
                 break
             self._examine(answer.x)
@@ -210,7 +210,7 @@ class Search:
             self.found = None
             judged = self._examine(answer.x)
             if self.found or not self._has_followers:
-                self.master.shut_out(answer.x, bool(self.found or judged.refuted))
+                self.master.add_no_good_cut(answer.x, bool(self.found or judged.refuted))
             if self.found:
                 listed.append(self.found)
                 complete &= self.found[1].scope == "global"

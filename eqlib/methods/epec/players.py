@@ -10,8 +10,8 @@ import numpy as np
 from eqlib.forms.kkt import KKT, derive_kkt
 from eqlib.game.game import Game
 from eqlib.game.sizes import small_amounts
-from eqlib.methods.diagonalization.history import Action
-from eqlib.methods.joint.problem import Joint
+from eqlib.methods.epec.history import Action
+from eqlib.methods.epec.joint.problem import Joint
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate
 from eqlib.verify.leaders import certify_point
@@ -120,7 +120,7 @@ class Players(ABC):
             )
         return self._certificates[key]
 
-    def ways_out(self, cycle: list[Move]) -> Iterator[tuple[int, Action, State]]:
+    def cycle_breakers(self, cycle: list[Move]) -> Iterator[tuple[int, Action, State]]:
         """States from which play might not repeat this cycle, each with who acts and how."""
         return iter(())
 

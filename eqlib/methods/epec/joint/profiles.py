@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from eqlib.methods.joint.deviations import OUTSIDE, Deviation
-from eqlib.methods.joint.master import Master
-from eqlib.methods.joint.problem import Joint
+from eqlib.methods.epec.joint.deviations import OUTSIDE, Deviation
+from eqlib.methods.epec.joint.master import Master
+from eqlib.methods.epec.joint.problem import Joint
 from eqsolvers.algebra.arrays import Floats, Ints
 from eqsolvers.algebra.problems import Deadline, Solution, Stop
 from eqsolvers.analysis.polish import is_feasible
@@ -20,19 +20,19 @@ _MOST_PROFILES = 1024
 _TIE = 1e-9
 
 
-def master_of(joint: Joint, deadline: Deadline) -> Master:
+def master_of(joint: Joint, deadline: Deadline, solver: str | None = None) -> Master:
     program, decisions = joint.program, joint.decisions
     nothing_responds = (program.lower < program.upper).sum() == len(decisions)
     is_curved = program.objective.nonlinear or program.constraints.nonlinear
     if not (is_curved and nothing_responds and joint.is_finite):
-        return Master(joint, deadline)
+        return Master(joint, deadline, solver)
     lower, upper = (end[decisions].tolist() for end in joint.box)
     choices = [
         range(math.ceil(low - 1e-9), math.floor(high + 1e-9) + 1)
         for low, high in zip(lower, upper, strict=True)
     ]
     if math.prod(map(len, choices)) > _MOST_PROFILES:
-        return Master(joint, deadline)
+        return Master(joint, deadline, solver)
     return _Table(joint, deadline, choices)
 
 
@@ -56,8 +56,8 @@ class _Table(Master):
                 gain = self._costs[k, move.place] - move.cost(y)[0]
                 self._gains[k] = np.fmax(self._gains[k], gain)
 
-    def shut_out(self, y: Floats, settled: bool) -> None:
-        super().shut_out(y, settled)
+    def add_no_good_cut(self, y: Floats, settled: bool) -> None:
+        super().add_no_good_cut(y, settled)
         self._gains[(abs(self._points - y) < 0.5).all(axis=1)] = np.inf
 
     def least_gain(self, gap: float, cutoff: float | None = None) -> Solution:

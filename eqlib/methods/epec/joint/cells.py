@@ -10,41 +10,40 @@ add up to no less, so the largest is at least the least sum found here over the 
 
 import heapq
 import math
-from collections.abc import Iterator, Sequence
-from itertools import count
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eqlib.bilevel.parametric.regions.table import Regions, distinct_planes
+from eqlib.bilevel.parametric.regions.table import CriticalRegions, distinct_planes
 from eqlib.bilevel.parametric.regions.vertices import Vertices
 from eqsolvers.algebra.arrays import Floats, Ints
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program, Stop
 from eqsolvers.analysis.bases import UnlistedError, extremes
 from eqsolvers.backends.programs import open_session
+from eqsolvers.search.tree import Node, Tree
+from eqsolvers.tolerances import FACTORIZATION_ERROR
 
-# As shares of the offers' range: a point this far beyond a plane is outside, and this far is on it.
-_OUTSIDE, _ROUNDING = 1e-7, 1e-11
+# A point that is beyond a plane by this share of the offers' range is outside.
+_OUTSIDE = 1e-7
 _MOST_CELLS, _MOST_VERTICES, _MOST_NODES = 400, 2000, 2000
 _NEAR_ENOUGH = 0.01
 
 
-class _Node(NamedTuple):
+class _Piece(NamedTuple):
     """No row of `planes` is negative in it, and each row of `gains` is open to some leader.
 
     A row of `gains` begins with a 1 in the place of that leader's group, and 0 in the others'.
     """
 
-    bound: float
-    rank: int
     point: Floats
     picks: Ints
     planes: Floats
     gains: Floats
 
 
-def all_cells(regions: Regions) -> list[Ints] | None:
+def all_cells(regions: CriticalRegions) -> list[Ints] | None:
     """Cells that hold, at any offers, an outcome best for the leaders together; if they are few."""
     try:
         corners = Vertices(regions, regions.owner >= 0).at(regions.sizes)[0]
@@ -53,7 +52,7 @@ def all_cells(regions: Regions) -> list[Ints] | None:
     if not 0 < len(corners) <= _MOST_VERTICES:
         return None
     values = regions.values(regions.costs.sum(axis=0), corners)
-    noise = _ROUNDING * (abs(regions.costs) @ regions.sizes).max()
+    noise = FACTORIZATION_ERROR * (abs(regions.costs) @ regions.sizes).max()
     totals, picks = np.zeros((1, len(corners))), np.zeros((1, 0), dtype=np.int64)
     for market in np.split(np.arange(len(values)), regions.first[1:-1]):
         useful = market[_undominated(values[market], noise)]
@@ -81,22 +80,26 @@ def _largest(groups: Floats, gains: Floats) -> Floats:
     return np.where(groups > 0, gains[:, None], 0.0).max(axis=0, initial=0.0)
 
 
-class CellSearch:
-    """`gain` is the least found, at `point` with the regions `picks`.
+class CellTree(Tree[_Piece]):
+    """`cost` is the least gain found, at `point` with the regions `picks`.
 
     It is the sum of each group's largest gain. The leaders are one group, or if `summed` one each.
     """
 
     def __init__(
-        self, regions: Regions, movers: Sequence[Vertices], deadline: Deadline, summed: bool = False
+        self,
+        regions: CriticalRegions,
+        movers: Sequence[Vertices],
+        deadline: Deadline,
+        summed: bool = False,
     ) -> None:
+        super().__init__()
         self.regions, self.movers, self.deadline = regions, movers, deadline
         self._groups = np.eye(len(movers)) if summed else np.ones((len(movers), 1))
-        self.gain, self.point, self.picks = math.inf, regions.sizes, regions.first[:-1]
+        self.picks, self.grows = regions.first[:-1], False
         largest = np.maximum.reduceat(abs(regions.costs) @ regions.sizes, regions.first[:-1], 1)
         self.money = float((largest.sum(axis=1) + abs(regions.direct) @ regions.sizes).max()) or 1.0
-        self._nodes: list[_Node] = []
-        self._ranks, self._added, self._closed = count(), set[bytes](), math.inf
+        self._added, self._closed = set[bytes](), math.inf
 
     @property
     def resolution(self) -> float:
@@ -106,51 +109,54 @@ class CellSearch:
     @property
     def bound(self) -> float:
         """No point of the added cells has a lower gain."""
-        return min(self.gain, self._closed, self._nodes[0].bound if self._nodes else math.inf)
+        return min(super().bound, self._closed)
+
+    def cutoff(self, gap: float) -> float:
+        return (1 - _NEAR_ENOUGH) * self.cost - FACTORIZATION_ERROR * self.money
 
     def add(self, picks: Ints) -> None:
-        if picks.tobytes() not in self._added:
-            self._added.add(picks.tobytes())
-            planes = np.vstack([self.regions.limits, self.regions.cell(picks)[0]])
-            self._open(picks, planes, np.zeros((0, self._groups.shape[1] + planes.shape[1])), 0.0)
+        for root in self._roots(picks):
+            heapq.heappush(self.open, root)
 
     def run(self, grow: bool) -> None:
         """If it may `grow`, the cell of each better move is added."""
-        for _ in range(_MOST_NODES):
-            if not self._nodes or self.deadline.passed or self._is_settled(self._nodes[0].bound):
-                return
-            for picks in self._divide(heapq.heappop(self._nodes)):
-                if grow:
-                    self.add(picks)
+        self.grows = grow
+        self.advance(_MOST_NODES, 0.0, self.deadline)
 
-    def _is_settled(self, bound: float) -> bool:
-        return bound >= (1 - _NEAR_ENOUGH) * self.gain - _ROUNDING * self.money
+    def _roots(self, picks: Ints) -> list[Node[_Piece]]:
+        if picks.tobytes() in self._added:
+            return []
+        self._added.add(picks.tobytes())
+        planes = np.vstack([self.regions.limits, self.regions.cell(picks)[0]])
+        gains = np.zeros((0, self._groups.shape[1] + planes.shape[1]))
+        return self._solved(picks, planes, gains, 0.0) or []
 
-    def _divide(self, node: _Node) -> Iterator[Ints]:
-        costs = self.regions.cell(node.picks)[1]
-        moves = [one.best(k, node.point, node.point) for k, one in enumerate(self.movers)]
-        gains = costs @ node.point - [-np.inf if one is None else one.cost for one in moves]
-        groups, rows = np.hsplit(node.gains, [self._groups.shape[1]])
-        known = _largest(groups, rows @ node.point)
-        leader = int((gains - self._groups @ known).argmax())
-        if (gain := float(_largest(self._groups, gains).sum())) < self.gain:
-            self.gain, self.point, self.picks = gain, node.point, node.picks
-        if (move := moves[leader]) is None or self._is_settled(node.bound):
+    def expand(self, node: Node[_Piece], gap: float, deadline: Deadline) -> list[Node[_Piece]]:
+        (point, picks, planes, known), self.nodes = node.region, self.nodes + 1
+        costs, children = self.regions.cell(picks)[1], list[Node[_Piece]]()
+        moves = [one.best(k, point, point) for k, one in enumerate(self.movers)]
+        gains = costs @ point - [-np.inf if one is None else one.cost for one in moves]
+        groups, rows = np.hsplit(known, [self._groups.shape[1]])
+        leader = int((gains - self._groups @ _largest(groups, rows @ point)).argmax())
+        if (gain := float(_largest(self._groups, gains).sum())) < self.cost:
+            self.cost, self.point, self.picks = gain, point, picks
+        if (move := moves[leader]) is None or node.bound >= self.cutoff(gap):
             self._closed = min(self._closed, node.bound)
-            return
+            return []
         reach, cost = self.movers[leader].reach(leader, move)
         reach = reach[extremes(reach, *self.regions.markets.box)[0] < 0]
-        planes = node.planes
         for row in distinct_planes(reach, self.regions.sizes)[0]:
-            beyond = -row - _OUTSIDE * np.eye(1, len(row))
-            if self._open(node.picks, np.vstack([planes, beyond]), node.gains, node.bound):
-                planes = np.vstack([planes, row])
-        opened = np.r_[self._groups[leader], costs[leader] - cost]
-        self._open(node.picks, planes, np.vstack([node.gains, opened]), node.bound)
-        yield move.picks
+            beyond = np.vstack([planes, -row - _OUTSIDE * np.eye(1, len(row))])
+            if (outside := self._solved(picks, beyond, known, node.bound)) is not None:
+                children, planes = children + outside, np.vstack([planes, row])
+        known = np.vstack([known, np.r_[self._groups[leader], costs[leader] - cost]])
+        children += self._solved(picks, planes, known, node.bound) or []
+        return children + (self._roots(move.picks) if self.grows else [])
 
-    def _open(self, picks: Ints, planes: Floats, gains: Floats, inherited: float) -> bool:
-        """Solve a node's LP, in shares of each range. Says whether it may hold any point."""
+    def _solved(
+        self, picks: Ints, planes: Floats, gains: Floats, inherited: float
+    ) -> list[Node[_Piece]] | None:
+        """By its LP, in shares of each range. None if it holds no point, and empty if in doubt."""
         sizes, (low, high) = self.regions.sizes, self.regions.markets.box
         scaled = planes * sizes
         scaled /= abs(scaled).max(axis=1, keepdims=True, initial=1e-300)
@@ -167,8 +173,9 @@ class CellSearch:
         found = open_session(program).solve(slope, lower, upper, self.deadline)
         if found.converged and found.x is not None:
             point = np.r_[1.0, (found.x[: len(low)] * sizes[1:]).clip(low, high)]
-            bound, rank = max(slope @ found.x * self.money, inherited), -next(self._ranks)
-            heapq.heappush(self._nodes, _Node(bound, rank, point, picks, planes, gains))
-        elif found.stop is not Stop.INFEASIBLE:
-            self._closed = min(self._closed, inherited)
-        return found.stop is not Stop.INFEASIBLE
+            bound = max(slope @ found.x * self.money, inherited)
+            return [self.node(bound, _Piece(point, picks, planes, gains))]
+        if found.stop is Stop.INFEASIBLE:
+            return None
+        self._closed = min(self._closed, inherited)
+        return []

@@ -10,15 +10,15 @@ import numpy as np
 
 from eqlib.game.names import Names
 from eqlib.game.sizes import small_amounts
-from eqlib.methods.diagonalization.history import Action, Turn
-from eqlib.methods.diagonalization.players import Move, Players, Reply, State, fingerprint
-from eqlib.methods.diagonalization.starts import other_starts
+from eqlib.methods.epec.history import Action, Turn
+from eqlib.methods.epec.players import Move, Players, Reply, State, fingerprint
+from eqlib.methods.epec.starts import other_starts
 from eqlib.progress import Task
 from eqlib.verify.certificate import Certificate
 from eqlib.workers.pool import Workers
 from eqsolvers.algebra.arrays import Floats
 
-End = Literal["rest", "cycled", "wandered", "diverged", "rounds", "time"]
+End = Literal["rest", "cycled", "stalled", "diverged", "rounds", "time"]
 
 # Near a smooth optimum a gain is the square of the error, and is lost in rounding long before the
 # decision is accurate. So relative steps between these sizes are taken whatever they gain.
@@ -26,10 +26,10 @@ _EXACT, _NEAR = 1e-9, 3e-2
 _MOST_STALLED_ROUNDS = 5
 # Play has cycled if it returns this close to an earlier state, relative to its way in between.
 _CLOSED = 1e-7
-_MOST_WAYS_OUT, _MOST_LEAPS = 4, 2
-# Leaders' play wanders if its largest gain has not fallen in this many rounds.
+_MOST_CYCLE_BREAKS, _MOST_LEAPS = 4, 2
+# Leaders' play has stalled if its largest gain has not fallen in this many rounds.
 _MOST_IDLE_ROUNDS = 8
-_RUNAWAY = 1e15
+_DIVERGED = 1e15
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Play:
         }
         self._moves: list[Move] = []
         self._marks: list[_Mark] = []
-        self._ways_tried: list[Floats] = []
+        self._breaks_tried: list[Floats] = []
         self._starts = islice(
             other_starts(players.game, players.decisions, rules.order, seed=0), rules.restarts
         )
@@ -101,7 +101,7 @@ class Play:
             self._unit = 100 * small_amounts(self.players.game, began.x)
             asked, self._waiting = [k for k in self.rules.order if k != self._waiting], None
             (self._move_at_once if self.rules.simultaneous else self._move_in_turn)(asked)
-            if not abs(self.state.x).max(initial=0.0) < _RUNAWAY:
+            if not abs(self.state.x).max(initial=0.0) < _DIVERGED:
                 return "diverged"
             if len(self._moves) > moves:
                 smallest, stalled = np.inf, 0
@@ -111,7 +111,7 @@ class Play:
                 task.detail = f"round {self.round}, largest gain {gain:.4g}"
                 least, idle = (gain, 0) if gain < 0.9 * least else (least, idle + 1)
                 if may_give_up and idle >= _MOST_IDLE_ROUNDS and not self.restart():
-                    return "wandered"
+                    return "stalled"
                 least, idle = (np.inf, 0) if idle >= _MOST_IDLE_ROUNDS else (least, idle)
                 self._leap()
                 continue
@@ -244,7 +244,7 @@ class Play:
         return float((abs(x - y) / size)[chosen].max(initial=0.0))
 
     def _has_cycled(self) -> bool:
-        """Whether play is back where it was, with no way out left to try."""
+        """Whether play is back where it was, and nothing is left to break the cycle."""
         here, way = _Mark(self.state.x, len(self.turns), len(self._moves)), 0.0
         later = here
         for mark in reversed(self._marks):
@@ -263,7 +263,7 @@ class Play:
     def restart(self, starts: Iterator[tuple[Floats, tuple[int, ...]]] | None = None) -> bool:
         """From the next of the starts, if any is left."""
         for start, order in starts or self._starts:
-            self.cycle, self._ways_tried = [], [] if starts else self._ways_tried
+            self.cycle, self._breaks_tried = [], [] if starts else self._breaks_tried
             self.rules = replace(self.rules, order=order)
             self._marks.clear()
             self._become(self.players.first_state(start))
@@ -273,12 +273,12 @@ class Play:
         return False
 
     def _leave(self, cycle: list[Move]) -> bool:
-        if len(self._ways_tried) >= _MOST_WAYS_OUT:
+        if len(self._breaks_tried) >= _MOST_CYCLE_BREAKS:
             return False
-        known = [*self._ways_tried, *(move.after.x for move in cycle)]
-        for agent, action, state in self.players.ways_out(cycle):
+        known = [*self._breaks_tried, *(move.after.x for move in cycle)]
+        for agent, action, state in self.players.cycle_breakers(cycle):
             if all(self._distance(state.x, x, prices=True) > _CLOSED for x in known):
-                self._ways_tried.append(state.x)
+                self._breaks_tried.append(state.x)
                 self._marks.clear()
                 self._become(state)
                 self._record(agent, action, np.nan)

@@ -10,13 +10,15 @@ from eqlib.forms.allowance import Allowance
 from eqlib.forms.responses import agent_program
 from eqlib.game.game import PRICE, Game
 from eqlib.game.sizes import small_amounts
-from eqlib.methods.diagonalization.players import STRICTER, BestMove, Players, Reply, State
+from eqlib.methods.epec.players import STRICTER, BestMove, Players, Reply, State
 from eqlib.settings import Settings
 from eqsolvers.algebra.arrays import Floats, Ints, Mask, floats
 from eqsolvers.algebra.problems import Program, Solution, Stop
-from eqsolvers.backends import Controls, Feature, has
+from eqsolvers.analysis.polish import is_feasible
+from eqsolvers.backends import Controls, Feature, Role, has
 from eqsolvers.backends.programs import default_solver, solve_program, solver_with
 from eqsolvers.mcp.complementarity import BUILTIN
+from eqsolvers.search.fixing import fix_and_resolve
 
 # A decision is wanted to many more digits than its cost would show.
 _ACCURATE = Controls(accuracy=1e-10, iterations=500)
@@ -92,36 +94,28 @@ class NashPlayers(Players):
         solution = solve_program(program, solver, settings.deadline, controls)
         curved = not has(solver, Feature.NONLINEAR) and not program.is_linear
         if curved and not solution.converged and not settings.solver:
-            return solve_program(program, Feature.NONLINEAR, settings.deadline, _ACCURATE)
+            return solve_program(program, Role.NLP, settings.deadline, _ACCURATE)
         if solution.x is None or (not has(solver, Feature.GLOBAL) and program.is_continuous):
             return solution
-        return self._polished(program, solution)
+        return replace(solution, x=self._resolved(program, solution.x))
 
-    def _polished(self, program: Program, solution: Solution) -> Solution:
-        """Branch and bound leaves continuous variables rough: solve for them again, locally."""
-        assert solution.x is not None
-        x = solution.x.copy()
-        x[program.integer] = np.round(x[program.integer])
-        free = np.setdiff1d(np.arange(program.width), program.integer)
-        rest = replace(program, start=x).restricted(free, x)
-        local = solve_program(rest, None, self.settings.deadline, _ACCURATE)
-        if local.converged and local.x is not None:
-            slack = self.settings.tolerance * (1 + rest.objective.magnitude(rest.start).sum())
-            # Under a large coefficient, rounding an integer can leave the rest far from feasible.
-            values = rest.constraints(rest.start)
-            excess = np.maximum(rest.row_lower - values, values - rest.row_upper)
-            if (excess > 0).any() or rest.cost(local.x) <= rest.cost(rest.start) + slack:
-                x[free] = local.x
-        return replace(solution, x=x)
+    def _resolved(self, program: Program, x: Floats) -> Floats:
+        held = program.with_integers_fixed(x)
+        exact = fix_and_resolve(program, x, self.settings.deadline, _ACCURATE).x
+        slack = self.settings.tolerance * (1 + program.objective.magnitude(x).sum())
+        # Under a large coefficient, rounding an integer can leave the rest far from feasible.
+        is_better = exact is not None and program.cost(exact) <= program.cost(held.start) + slack
+        keeps_rows = is_feasible(held, held.start, 0.0)
+        return held.start if exact is None or (keeps_rows and not is_better) else exact
 
 
 def _best_solver(program: Program) -> str:
     """The usual solver, but for small convex quadratic programs and non-convex ones."""
     if program.is_quadratic and program.is_continuous and not program.is_linear:
         if not program.is_convex():
-            return solver_with(Feature.GLOBAL)
+            return solver_with(Role.MINLP)
         if program.width <= _MOST_ACTIVE_SET_COLUMNS:
-            return solver_with(Feature.ACTIVE_SET)
+            return solver_with(Role.LP)
     return default_solver(program)
 
 

@@ -13,11 +13,7 @@ from eqlib.bilevel.problem import derive_mpec
 from eqlib.errors import ModelError
 from eqlib.forms.kkt import KKT
 from eqlib.forms.planner import derive_planner
-from eqsolvers.algebra.arrays import (
-    Floats,
-    Ints,
-    selection,
-)
+from eqsolvers.algebra.arrays import Floats, Ints, selection
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program
 from eqsolvers.analysis.polish import is_feasible, polished

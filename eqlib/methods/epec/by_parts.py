@@ -11,9 +11,9 @@ from eqlib import progress, stats
 from eqlib.game.game import Game, Variables
 from eqlib.game.names import ByName, Names
 from eqlib.game.parts import Part, independent_parts
-from eqlib.methods.diagonalization.history import History
-from eqlib.methods.diagonalization.joining import joined
-from eqlib.methods.diagonalization.shares import gain_shares
+from eqlib.methods.epec.history import History
+from eqlib.methods.epec.joining import joined
+from eqlib.methods.epec.shares import gain_shares
 from eqlib.methods.outcome import Outcome, Status
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate
@@ -21,6 +21,7 @@ from eqlib.verify.diagnosis import crossed_bounds
 from eqlib.workers.pool import Lost, Where, Workers
 from eqsolvers.algebra.problems import SolverError
 from eqsolvers.mcp.complementarity import BUILTIN
+from eqsolvers.search.budget import Budget
 
 TIE_RULE = (
     "Ties: the leaders share this one outcome, and none gains by a move even if every tie then "
@@ -48,7 +49,6 @@ class PartResult:
     gain_shares: Mapping[Any, float] = field(default_factory=dict, repr=False)
 
 
-@stats.stage("best_responses")
 def solve_by_parts(
     game: Game, settings: Settings, solve: Solver, executor: Where, gap: float
 ) -> Outcome:
@@ -109,25 +109,23 @@ def _gain_shares(game: Game, outcome: Outcome) -> Mapping[Any, float]:
     return gain_shares(game, outcome.x, outcome.certificate.gains)
 
 
+@stats.stage("independent_parts")
 def _each(parts: list[Part], settings: Settings, solve: Solver, workers: Workers) -> list[Outcome]:
-    """Under a time limit each part first gets a share, so that a hard one holds up no others."""
-    one, deadline = partial(_within_share, solve, settings), settings.deadline
-    share, outcomes = deadline.remaining / workers.batches(len(parts)), {}
-    waiting = list(range(len(parts)))
+    one, outcomes = partial(_within_share, solve, settings), dict[int, Outcome]()
+
+    def is_open(k: int) -> bool:
+        return outcomes[k].status == "limit" and _exists(outcomes[k]) is None
+
     with progress.task("Independent parts", total=len(parts)) as task:
-        for _ in range(2):
+        for waiting, share in Budget(settings.deadline).shares(
+            len(parts), is_open, workers.batches
+        ):
             for k, outcome in workers.as_finished([(one, (parts[k], share)) for k in waiting]):
                 if isinstance(outcome, Lost):
                     raise SolverError(f"A worker was lost: {outcome.reason}")
                 if waiting[k] not in outcomes or outcome.certificate is not None:
                     outcomes[waiting[k]] = outcome
                 task.done = len(outcomes)
-            waiting = [
-                k for k in waiting if outcomes[k].status == "limit" and _exists(outcomes[k]) is None
-            ]
-            if not waiting or not deadline.remaining / workers.batches(len(waiting)) > share:
-                break
-            share = deadline.remaining / workers.batches(len(waiting))
     return [outcomes[k] for k in range(len(parts))]
 
 

@@ -6,31 +6,30 @@ from dataclasses import replace
 import numpy as np
 
 from eqlib.bilevel.reformulations.sos1 import as_sos1
-from eqlib.methods.joint.deviations import OUTSIDE, Deviation
-from eqlib.methods.joint.problem import Joint, nearest
-from eqlib.methods.joint.stationarity import with_stationarity
-from eqsolvers.algebra.arrays import (
-    Floats,
-    Ints,
-)
+from eqlib.methods.epec.joint.deviations import OUTSIDE, Deviation
+from eqlib.methods.epec.joint.problem import Joint, nearest
+from eqlib.methods.epec.joint.stationarity import with_stationarity
+from eqsolvers.algebra.arrays import Floats, Ints
 from eqsolvers.algebra.expressions import Expressions
-from eqsolvers.algebra.problems import Deadline, Program, Solution, SolverError, Stop
-from eqsolvers.backends import Controls, Feature
-from eqsolvers.backends.programs import solve_program
+from eqsolvers.algebra.problems import Deadline, Program, Solution, Stop
+from eqsolvers.backends import Controls, Role
+from eqsolvers.backends.loading import MissingFunctionError
+from eqsolvers.backends.programs import solve_program, solver_with
 from eqsolvers.search.budget import usual_nodes
+from eqsolvers.tolerances import MIP_FEASIBILITY
 
-# A point that no cut reaches is shut out with this much room, in fitted units.
-_SHUT_OUT = 1e-3
-_ABLE = Feature.SOS1 | Feature.GLOBAL
+# A point that no cut reaches gets a no-good cut of this radius, in fitted units.
+_NO_GOOD_RADIUS = 1e-3
 
 
 class Master:
     """Column `gain` is at least what any player can gain, and `costs[k]` at least k's cost.
 
-    It stays `exact`, and so holds every equilibrium, until it shuts out what is not settled.
+    It is `exact`, and so holds every equilibrium, until a no-good cut removes an unsettled point.
     """
 
-    def __init__(self, joint: Joint, deadline: Deadline) -> None:
+    def __init__(self, joint: Joint, deadline: Deadline, solver: str | None = None) -> None:
+        self.solver = solver_with(Role.MINLP, solver)
         self.joint, self.deadline, self.exact = joint, deadline, True
         program, self.gain = as_sos1(joint.pairs).with_columns(0.0, np.inf, [0.0])
         program, self.costs = program.with_columns(-np.inf, np.inf, np.zeros(len(joint.players)))
@@ -48,10 +47,10 @@ class Master:
         cost, gain = (self._columns(k, self.program) for k in (self.costs[[move.place]], self.gain))
         self._either(Expressions.stack([gain - cost + move.cost, move.outside.shifted(-OUTSIDE)]))
 
-    def shut_out(self, y: Floats, settled: bool) -> None:
+    def add_no_good_cut(self, y: Floats, settled: bool) -> None:
         """Some decision must differ from y's. They are `settled` if listed, or proved no answer."""
         decisions = self.joint.decisions
-        step = np.where(np.isin(decisions, self.joint.program.integer), 1.0, _SHUT_OUT)
+        step = np.where(np.isin(decisions, self.joint.program.integer), 1.0, _NO_GOOD_RADIUS)
         change = self._columns(decisions, self.program).shifted(-y[decisions])
         self._either(Expressions.stack([change, -change]).shifted(-np.r_[step, step]))
         self.exact &= settled and self.joint.is_finite
@@ -78,34 +77,31 @@ class Master:
 
     def best_for(self, places: Ints, cutoff: float | None) -> Solution:
         """Of the points at which no known move gains, the best for these players together."""
-        program, upper = self.program, self.program.upper.copy()
-        upper[self.gain] = 0.0
-        aim = self._columns(self.costs[places], program).summed()
-        return self._solve(replace(program, upper=upper, objective=aim), Controls(cutoff=cutoff))
+        aim = self._columns(self.costs[places], self.program).summed()
+        return self._solve(self._gaining_at_most(0.0, aim), Controls(cutoff=cutoff))
+
+    def _gaining_at_most(self, gain: float, aim: Expressions) -> Program:
+        upper = self.program.upper.copy()
+        upper[self.gain] = gain
+        return replace(self.program, upper=upper, objective=aim.widened(len(upper)))
 
     def best_stationary(self, select: str, allowed: float) -> Solution:
         """Of the points at which all leaders are stationary and no known move gains, the best."""
-        program, upper = self.program, self.program.upper.copy()
-        upper[self.gain] = allowed
         aim = self.joint.social_cost() if select == "welfare" else self.total
-        program = replace(program, upper=upper, objective=aim.widened(program.width))
-        return self._solve(with_stationarity(self.joint, program), Controls(relative_gap=1e-4))
+        program = with_stationarity(self.joint, self._gaining_at_most(allowed, aim))
+        return self._solve(program, Controls(relative_gap=1e-4))
 
     def _solve(self, program: Program, controls: Controls) -> Solution:
-        timed = self.deadline.seconds is not None
-        nodes = (
-            None
-            if timed and math.isinf(self.deadline.moment)
-            else usual_nodes(program.width) * (4 if timed else 1)
-        )
-        controls = replace(controls, feasibility=1e-7, search="fast", nodes=nodes)
+        nodes = usual_nodes(program.width) * (1 if self.deadline.seconds is None else 4)
+        limit = None if self.deadline.seconds == math.inf else nodes
+        controls = replace(controls, feasibility=MIP_FEASIBILITY, search="fast", nodes=limit)
         try:
-            found = solve_program(program, _ABLE, self.deadline, controls)
+            found = solve_program(program, self.solver, self.deadline, controls)
             if program.constraints.nonlinear and found.stop in (Stop.CONVERGED, Stop.INFEASIBLE):
                 # Beside roots and poles SCIP's bound is at times wrong, so a second run must agree.
                 thorough = replace(controls, search=None, presolve=False)
-                found = _weaker(found, solve_program(program, _ABLE, self.deadline, thorough))
-        except SolverError as error:  # A function that the solver lacks.
+                found = _weaker(found, solve_program(program, self.solver, self.deadline, thorough))
+        except MissingFunctionError as error:
             return Solution(Stop.FAILED, "", message=str(error))
         if found.x is None:
             return found

@@ -16,14 +16,8 @@ def gain_shares(game: Game, x: Floats, gains: Mapping[str, float]) -> ByName[flo
     """By agent. Any gain on an objective of zero is an infinite share, and NaN stays."""
     costs = game.agents.costs
     sizes, zeros = abs(costs(x)), _ZERO * costs.magnitude(x, small_amounts(game, x))
-    return ByName(
-        (
-            name,
-            gains[name] / size
-            if size > zero
-            else 0.0
-            if gains[name] <= zero
-            else gains[name] * math.inf,
-        )
-        for name, size, zero in zip(game.agents.names, sizes.tolist(), zeros.tolist(), strict=True)
-    )
+    shares: ByName[float] = ByName()
+    for name, size, zero in zip(game.agents.names, sizes.tolist(), zeros.tolist(), strict=True):
+        endless = 0.0 if gains[name] <= zero else gains[name] * math.inf
+        shares[name] = gains[name] / size if size > zero else endless
+    return shares

@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from eqlib import progress
+from eqlib import progress, stats
 from eqlib.bilevel.options import LeaderOptions
 from eqlib.errors import InputError
 from eqlib.game.game import SHARED, Game
 from eqlib.game.names import listing
 from eqlib.game.parts import Part
-from eqlib.methods.diagonalization.by_parts import solve_by_parts
-from eqlib.methods.diagonalization.ending import searched, seed
-from eqlib.methods.diagonalization.history import History
-from eqlib.methods.diagonalization.joining import in_words
-from eqlib.methods.diagonalization.leaders import leader_options
-from eqlib.methods.diagonalization.nash import NashPlayers
-from eqlib.methods.diagonalization.price_setters import leaders_of, search_of
-from eqlib.methods.diagonalization.rounds import End, Play, Rules
-from eqlib.methods.diagonalization.starts import other_starts
+from eqlib.methods.epec.by_parts import solve_by_parts
+from eqlib.methods.epec.ending import searched, seed
+from eqlib.methods.epec.history import History
+from eqlib.methods.epec.joining import in_words
+from eqlib.methods.epec.leaders import leader_options
+from eqlib.methods.epec.nash import NashPlayers
+from eqlib.methods.epec.price_setters import leaders_of, search_of
+from eqlib.methods.epec.rounds import End, Play, Rules
+from eqlib.methods.epec.starts import other_starts
 from eqlib.methods.outcome import Outcome, Status
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate
@@ -51,13 +51,14 @@ def solve_by_diagonalization(
     executor: Where = None,
     gap: float = 0.0,
     search: bool = True,
+    skip: str | Iterable[str] = (),
 ) -> Outcome:
     """Play rounds of best responses from the variables' present values.
 
     Under "gauss-seidel" each mover answers the latest decisions, and under "jacobi" all answer
     those of the round before. The agents in `order` go first. `damping` is the share of its old
-    decision that a mover keeps, and `reformulation` is that of each leader's MPEC. A part in which
-    play cycles starts afresh from other values, up to `restarts` times. `executor` runs the game's
+    decision that a mover keeps, and `reformulation` and `skip` are for each leader's MPEC. Where
+    play cycles it starts afresh from other values, up to `restarts` times. `executor` runs the
     independent parts, or if it has only one, the best responses of a Jacobi round. A leader may
     gain up to `gap` of its objective. With `search`, play that does not rest is followed by other
     starts, the stacked conditions, and the search for the point of least gain.
@@ -71,11 +72,11 @@ def solve_by_diagonalization(
     )
     ranking = _ranking(game, order)
     rules = Rules(ranking, simultaneous, float(damping), max_rounds, restarts, search)
-    if (reformulation != "auto" or gap) and not leads:
+    if (reformulation != "auto" or gap or skip) and not leads:
         raise InputError(
-            "reformulation and gap are for leaders' problems, and this game has no leader."
+            "reformulation, gap and skip are for leaders' problems, and this game has no leader."
         )
-    options = leader_options(reformulation, gap) if leads else None
+    options = leader_options(reformulation, gap, skip) if leads else None
     return solve_by_parts(game, settings, partial(_play, rules, options), executor, gap)
 
 
@@ -145,6 +146,7 @@ def _play(
         return searched(search, first, task)
 
 
+@stats.stage("best_responses")
 def _played(play: Play, task: progress.Task) -> Outcome:
     players = play.players
     while True:
@@ -174,7 +176,7 @@ def _verdict(play: Play, end: End, certificate: Certificate | None) -> tuple[Sta
         )
     if end == "time" or play.players.settings.deadline.passed:
         return "limit", f"The time limit ended play after {rounds}."
-    if end == "wandered":
+    if end == "stalled":
         return "limit", f"After {rounds}, gains had stopped falling. {certificate}"
     if end == "rounds":
         return "limit", f"Play had not come to rest after {rounds}. {certificate} Try max_rounds."

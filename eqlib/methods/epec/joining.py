@@ -8,7 +8,7 @@ import numpy as np
 from eqlib.game.game import Game
 from eqlib.game.names import ByName, listing
 from eqlib.game.parts import Part
-from eqlib.methods.diagonalization.history import History
+from eqlib.methods.epec.history import History
 from eqlib.methods.outcome import Outcome, Status
 from eqlib.verify.certificate import Certificate
 

@@ -3,15 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from eqlib import stats
 from eqlib.bilevel.options import LeaderOptions
+from eqlib.bilevel.pipeline import stages_to_skip
 from eqlib.bilevel.response import Response
 from eqlib.game.game import Game
-from eqlib.methods.diagonalization.history import Action
-from eqlib.methods.diagonalization.players import (
+from eqlib.methods.epec.history import Action
+from eqlib.methods.epec.joint.stationarity import stationary_near
+from eqlib.methods.epec.players import (
     STRICTER,
     BestMove,
     Move,
@@ -20,15 +24,14 @@ from eqlib.methods.diagonalization.players import (
     State,
     fingerprint,
 )
-from eqlib.methods.diagonalization.support import Support
-from eqlib.methods.joint.stationarity import stationary_near
+from eqlib.methods.epec.support import Support
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate, certify_followers
 from eqlib.verify.leaders import gain_counts, leader_response, nonconvex_followers, with_leaders
 from eqsolvers.algebra.arrays import Floats, Ints, Mask
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Proof, Stop
-from eqsolvers.backends import Feature
+from eqsolvers.backends import Role
 from eqsolvers.backends.programs import solver_with
 
 # Each undercut settles one leader. Among more than this, a fresh start is the shorter way.
@@ -46,7 +49,7 @@ class Leaders(Players):
         self.options, self.anchor = options, game.variables.start
         self._known: dict[tuple[int, bytes], Response] = {}
         self._shared_at: set[bytes] = set()
-        self._solver = settings.solver or solver_with(Feature.GLOBAL)
+        self._solver = settings.solver or solver_with(Role.MINLP)
 
     @property
     def solver(self) -> str:
@@ -73,10 +76,10 @@ class Leaders(Players):
         rounding = max(STRICTER * found.allowed, found.accepted)
         if not (state.settled and np.isfinite(gain) and self.keeps(*self._rows[agent], state.x)):
             gain = np.inf
-            # It may only have to bring its own books into line with an outcome that suits it.
-            books = own & ~self._instruments
-            if state.settled and books.any():
-                mended = self._supporting(agent, state, books, found.cost + rounding)
+            # The outcome may suit it, once it has changed variables that nobody else sees.
+            private = own & ~self._instruments
+            if state.settled and private.any():
+                mended = self._supporting(agent, state, private, found.cost + rounding)
                 if mended is not None:
                     return Reply(Stop.CONVERGED, mended, gain, rounding)
         if gain > -rounding and (best.x != self.anchor)[own].any():
@@ -93,6 +96,7 @@ class Leaders(Players):
         counts = gain_counts(self.game, agent, state.x, found, self.settings.tolerance)
         return BestMove(State(found.x, found.duals), gain, counts, found.allowed)
 
+    @stats.stage("certificate")
     def certify(self, x: Floats) -> Certificate:
         """A best response depends only on the rivals' decisions, so those in hand still count."""
         game, settings = self.game, self.settings
@@ -124,7 +128,7 @@ class Leaders(Players):
         y = stationary_near(joint, points[-1], self.settings.deadline)
         return None if y is None else State(*joint.restore(y))
 
-    def ways_out(self, cycle: list[Move]) -> Iterator[tuple[int, Action, State]]:
+    def cycle_breakers(self, cycle: list[Move]) -> Iterator[tuple[int, Action, State]]:
         """Where leaders take a tie back and forth: one outcome that suits all, or a price war."""
         claims = [(move, won) for move in cycle if (won := self._claimed_tie(move))]
         for move, _ in claims[:1]:
@@ -202,12 +206,12 @@ class Leaders(Players):
         return not nonconvex_followers(self.game, x)
 
     def _supporting(
-        self, leader: int, state: State, free: Mask, ceiling: float, lean: Floats | None = None
+        self, leader: int, state: State, free: Mask, ceiling: float, direction: Floats | None = None
     ) -> State | None:
         """The same quantities, by other values of the `free` decisions, at no more than a cost."""
         support = Support(self.responses, state, free).keeping(*self._rows[leader])
         support = support.keeping(self._costs[leader], np.array([-np.inf]), np.array([ceiling]))
-        return support.nearest(self.anchor, self.settings.deadline, lean)
+        return support.nearest(self.anchor, self.settings.deadline, direction)
 
     def _claimed_tie(self, move: Move) -> State | None:
         """The outcome that the mover wanted, if the followers allow it without any move at all."""
@@ -215,8 +219,8 @@ class Leaders(Players):
         if found.x is None or found.duals is None or not move.before.settled:
             return None
         unmoved = State(np.where(self._instruments, move.before.x, found.x), found.duals)
-        books = (self.game.variables.owner == move.agent) & ~self._instruments
-        return self._supporting(move.agent, unmoved, books, found.cost + found.allowed)
+        private = (self.game.variables.owner == move.agent) & ~self._instruments
+        return self._supporting(move.agent, unmoved, private, found.cost + found.allowed)
 
     def _common_outcome(self, x: Floats) -> State | None:
         """The outcome best for the leaders together, if it is also best for each of them."""
@@ -231,13 +235,13 @@ class Leaders(Players):
 
     def _best_for_all(self, x: Floats) -> State | None:
         game, kkt, held = self.game, self.responses, np.flatnonzero(self._instruments)
-        speaker = int(game.leaders[0])
+        coalition = int(game.leaders[0])
 
         def pooled(owner: Ints) -> Ints:
-            return np.where(np.isin(owner, game.leaders), speaker, owner)
+            return np.where(np.isin(owner, game.leaders), coalition, owner)
 
         pool = sp.lil_array(sp.eye_array(len(game.agents)))
-        pool[speaker, game.leaders] = 1.0
+        pool[coalition, game.leaders] = 1.0
         joint = replace(
             game,
             variables=replace(game.variables, owner=pooled(game.variables.owner)),
@@ -248,7 +252,7 @@ class Leaders(Players):
         lower[held] = upper[held] = x[held]
         kkt = replace(kkt, game=joint, mcp=replace(kkt.mcp, lower=lower, upper=upper))
         options = replace(self.options, gap=self._search_gap, quick=True)
-        found = leader_response(kkt, speaker, x, self.settings, options)
+        found = leader_response(kkt, coalition, x, self.settings, options)
         if found.x is None or found.duals is None or found.stop is Stop.UNBOUNDED:
             return None
         return State(found.x, found.duals)
@@ -260,12 +264,12 @@ class Leaders(Players):
         """
         costs, own = self.game.agents.costs, self.game.variables.owner == leader
         followers = costs.take(~self.moving).summed()
-        lean = (followers.jacobian(won.x) - followers.jacobian(lost)).toarray().ravel()
-        lean[~own | ~(abs(lean) > 1e-7 * abs(lean[own]).max(initial=0.0))] = 0.0
-        if not lean.any():
+        direction = (followers.jacobian(won.x) - followers.jacobian(lost)).toarray().ravel()
+        direction[~own | ~(abs(direction) > 1e-7 * abs(direction[own]).max(initial=0.0))] = 0.0
+        if not direction.any():
             return None
-        return self._supporting(leader, won, own, costs(lost)[leader], lean)
+        return self._supporting(leader, won, own, costs(lost)[leader], direction)
 
 
-def leader_options(reformulation: str, gap: float) -> LeaderOptions:
-    return LeaderOptions(reformulation, gap=gap, progress=False)
+def leader_options(reformulation: str, gap: float, skip: Any = ()) -> LeaderOptions:
+    return LeaderOptions(reformulation, gap=gap, progress=False, skip=stages_to_skip(skip))

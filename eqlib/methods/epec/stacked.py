@@ -13,11 +13,11 @@ from eqlib.errors import InputError, ModelError
 from eqlib.game.game import Game
 from eqlib.game.names import ByName
 from eqlib.game.parts import Part
-from eqlib.methods.diagonalization.by_parts import solve_by_parts
-from eqlib.methods.diagonalization.ending import concluded
-from eqlib.methods.diagonalization.history import History
-from eqlib.methods.diagonalization.leaders import Leaders, leader_options
-from eqlib.methods.diagonalization.search import Search
+from eqlib.methods.epec.by_parts import solve_by_parts
+from eqlib.methods.epec.ending import concluded
+from eqlib.methods.epec.history import History
+from eqlib.methods.epec.leaders import Leaders, leader_options
+from eqlib.methods.epec.nikaido_isoda import NikaidoIsodaSearch
 from eqlib.methods.mcp import solve_as_mcp
 from eqlib.methods.outcome import Outcome, Status
 from eqlib.settings import Settings
@@ -64,7 +64,7 @@ def _stack(
         point = game.variables.start if outcome.x is None else outcome.x
         return replace(outcome, x=point, details={**outcome.details, **details})
     with progress.task("Stacked conditions") as task:
-        search = Search(Leaders(game, settings, options))
+        search = NikaidoIsodaSearch(Leaders(game, settings, options))
         search.stack(select)
         how = (
             f"It is candidate {len(search.tried)} of the stacked conditions, in order of {select}."

@@ -1,1 +1,0 @@
-"""Diagonalization: who moves, the rounds, the ties and the record."""
