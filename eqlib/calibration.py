@@ -182,7 +182,7 @@ class _Fit:
     def _slopes(self, result: Result) -> Floats:
         """At a kink, the mean of both sides. Where there is no derivative, 0."""
         found = differentiate(result._binding, result._point(), result._outcome.duals, self.members)
-        rows = [found._binding.position(variable) for variable in self.variables]
+        rows: Any = [found._binding.position(variable) for variable in self.variables]
         below, above = found._below[rows], found._above[rows]
         return self.roots[:, None] * finite_or(np.fmin(below, above) + np.fmax(below, above)) / 2
 

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from eqlib.cases import Case
 from eqmodels.studies.nodal_market.assets import weights
 from eqmodels.studies.nodal_market.demand import given_demand, mean_price
-from eqmodels.studies.nodal_market.indices import shares
+from eqmodels.studies.nodal_market.indices import mwh_per_mw, shares
 from eqmodels.studies.nodal_market.network_case import NetworkCase
 from eqmodels.studies.nodal_market.owners import ASSET_TABLES
 from eqmodels.studies.nodal_market.zones import power_buses
@@ -54,7 +54,7 @@ def _electric(case: Case, supply: Any, prices: Mapping[str, Any]) -> Any:
 
 def _demand_figures(m: Any, found: Mapping[str, float], prices: Mapping[str, Any]) -> Any:
     """The surplus is that of the elastic loads: the area under their lines, less what they pay."""
-    case, block, (hours, _, energy) = m.case, m.grid.demand, weights(m.case)
+    case, block, hours, energy = m.case, m.grid.demand, weights(m.case)[0], mwh_per_mw(m.case)
     less = [(bus, t, one.value) for (bus, t), one in block.reduction.items()]
     saved = sum(hours[t] * prices[bus][t - 1] * power for bus, t, power in less)
     lengths, forgone = np.array([*hours.values()]), pyo.value(block.forgone)

@@ -113,13 +113,13 @@ def forward_sales(case: Case, row: Any) -> Any:
 
 def add_contracts(m: Any, firms: Mapping[str, Any], hours: Hours) -> None:
     """Consumers pay each owner quantity * (price - spot price), its `settlement`."""
-    case, due = m.case, defaultdict(list)
+    case, due = m.case, defaultdict[str, list[Any]](list)
     demand = given_demand(case) if case["contracts"] else {}
     total = np.maximum(sum(demand.values()), 1e-300)
     for row in case["contracts"]:
         if (owner := merged_name(case, row.owner, firms)) is None:
             continue  # That of a merged owner, before the merger.
-        shares = {bus: level / total for bus, level in demand.items()}
+        shares: dict[Any, Any] = {bus: level / total for bus, level in demand.items()}
         shares = {match(row.node, case.ids("buses")): 1.0} if row.node else shares
         if not shares or any((bus, 1) not in m.market.price for bus in shares):
             raise InputError(f"The contract of {owner} has no price to settle at. Give it a node.")

@@ -1,5 +1,6 @@
 """The regulator's indices of market power, from one market outcome."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,15 +8,21 @@ import numpy as np
 from eqlib.cases import Case
 from eqmodels.studies.nodal_market.assets import weights
 from eqmodels.studies.nodal_market.demand import forward_sales, given_demand
+from eqmodels.studies.nodal_market.network_case import NetworkCase
 from eqmodels.studies.nodal_market.owners import merged_name
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+def mwh_per_mw(case: Case) -> Mapping[int, float]:
+    """By period, as in the owners' accounts. A network's weights in money are discounted."""
+    return weights(case)[2 if isinstance(case, NetworkCase) else 0]
+
+
 def shares(case: Case, supply: "pd.DataFrame") -> "pd.Series":
     """Each owner's percentage of the energy sold."""
-    energy = supply.output.clip(lower=0) * supply.period.map(weights(case)[2])
+    energy = supply.output.clip(lower=0) * supply.period.map(mwh_per_mw(case))
     sold = energy.groupby(supply.owner, sort=False).sum()
     return 100 * sold / (sold.sum() or np.nan)
 
@@ -57,7 +64,7 @@ def owner_indices(case: Case, hourly: "pd.DataFrame") -> "pd.DataFrame":
     """Over all periods. The Lerner index is weighted by sales."""
     import pandas as pd
 
-    hours = hourly.period.map(weights(case)[2])
+    hours = hourly.period.map(mwh_per_mw(case))
     energy, by_owner = hourly.sales * hours, hourly.owner
 
     def summed(column: Any) -> Any:

@@ -14,6 +14,7 @@ from eqlib.study import Request
 from eqmodels.studies.nodal_market import demand, rows
 from eqmodels.studies.nodal_market.assets import weights
 from eqmodels.studies.nodal_market.clearing import Clearing, difference
+from eqmodels.studies.nodal_market.indices import mwh_per_mw
 from eqmodels.studies.nodal_market.model import build_model, firms
 from eqmodels.studies.nodal_market.network_case import NetworkCase, varied
 from eqmodels.studies.nodal_market.network_reading import NetworkReading
@@ -87,7 +88,7 @@ class Markets:
         ids = {node: match(node, buses) for node in {row.node for row in case["observed_prices"]}}
         seen = {(ids[k.node], k.period): k.price for k in case["observed_prices"]}
         seen = {at: price for at, price in seen.items() if at[1] <= len(case.periods)}
-        fitted = [(m.conjecture, (0, 1))] if wanted != "demand" else []
+        fitted: list[Any] = [(m.conjecture, (0, 1))] if wanted != "demand" else []
         fitted += [(m.grid.demand.shift, (None, None))] if wanted != "conjectures" else []
         for bus, t in (at for at in seen if at not in m.market.price):
             raise eq.InputError(f"Nothing is traded at bus {bus} in period {t}. Drop its price.")
@@ -221,7 +222,7 @@ def _redispatched(
     parts = ("total_cost", "owners_profit", "permit_payment")
     after, before = (sum(one.get(name, 0.0) for name in parts) for one in (figures, spot.figures))
     figures["redispatch_cost"] = float(difference(after, before))
-    figures["redispatched"] = float(moves.change.clip(lower=0) @ moves.period.map(weights(case)[2]))
+    figures["redispatched"] = float(moves.change.clip(lower=0) @ moves.period.map(mwh_per_mw(case)))
     kept = {name: spot.tables[name] for name in ("prices", "exchanges") if name in spot.tables}
     tables = final.tables | kept | {"owners": owners, "redispatch": moves}
     return Clearing(tables, figures, spot.supply)
