@@ -24,7 +24,7 @@ from eqmodels.studies.nodal_market.uniqueness import loose_price_remarks
 
 # Among dispatches of one cost, the least redispatch is found by a charge on each MWh turned up,
 # of this share of the mean price.
-_RELUCTANCE = 1e-4
+_RELUCTANCE = 1e-5
 
 
 class UnsolvedError(eq.InputError):
