@@ -32,6 +32,7 @@ from eqsolvers.mcp.interior import interior_point
 from eqsolvers.mcp.newton import newton, proximal_newton
 from eqsolvers.mcp.pivoting import pivot, suits_pivoting
 from eqsolvers.mcp.potential import find_potential
+from eqsolvers.mcp.presolve import Presolved
 from eqsolvers.mcp.search import Search
 
 NAME = "builtin"
@@ -89,7 +90,7 @@ def refine(problem: MCP, deadline: Deadline = NEVER) -> Floats:
         near = abs(search.problem.residual(search.problem.start)).max() < 1e-3
         if near and finish(search, search.problem.start):
             run.z[run.open] = search.best * units
-            return run.z
+            return run.presolved.completed(run.z)
     return problem.start
 
 
@@ -102,7 +103,8 @@ class _Run:
         self.searches: list[Search] = []
         # By the first column of a block.
         self.underflowed: dict[int, Floats] = {}
-        self.z, settled = _presolved(problem)
+        self.presolved = Presolved(problem)
+        self.z, settled = self.presolved.start, self.presolved.settled
         self.open = np.flatnonzero(~settled)
         self.core = replace(problem, start=self.z.copy())
         if settled.any():
@@ -124,7 +126,8 @@ class _Run:
             stop, message = self._attempts(is_settled) if len(self.open) else (Stop.CONVERGED, "")
         except OutOfTimeError:
             stop, message = Stop.LIMIT, "the time or iteration limit was reached"
-        return Solution(stop, self.solver, self.z, message=message, iterations=self.iterations)
+        z = self.presolved.completed(self.z)
+        return Solution(stop, self.solver, z, message=message, iterations=self.iterations)
 
     def _attempts(self, is_settled: Callable[[], bool]) -> tuple[Stop, str]:
         search, units = self.search_of(self.core)
@@ -253,13 +256,3 @@ class _Run:
 
 def _local_methods(search: Search) -> list[_Method]:
     return [interior_point, newton] if search.nearly_monotone else [newton, interior_point]
-
-
-def _presolved(problem: MCP) -> tuple[Floats, np.ndarray]:
-    """The start, and which unknowns are settled: by equal bounds, or by a constant row's sign."""
-    z, functions = np.clip(problem.start, problem.lower, problem.upper), problem.functions
-    constant = functions.affine_rows & (abs(functions.linear) @ np.ones(len(z)) == 0)
-    floor = constant & (functions.constant > 0) & np.isfinite(problem.lower)
-    cap = constant & (functions.constant < 0) & np.isfinite(problem.upper)
-    z = np.where(floor, problem.lower, np.where(cap, problem.upper, z))
-    return z, floor | cap | (problem.lower == problem.upper)

@@ -48,6 +48,7 @@ class _Path:
         self.bounds = FiniteBounds(problem)
         self.regularisation, self.last_imbalance = _REGULARISATION, np.inf
         self.least_regularisation = _LEAST_REGULARISATION
+        self.last_move = np.zeros(len(problem))
         self.is_linear_market = self.functions.is_affine and search.nearly_monotone
         sides = search.pattern.sides if self.is_linear_market else None
         self.side = (
@@ -179,13 +180,18 @@ class _Path:
         # The second-order term misleads when the predictor gets almost nowhere.
         share = 1.0 if lengths.min() > 0.1 else lengths.min()
         change = target - products
+        if self.is_linear_market:
+            # If the imbalance went faster than the gap, multipliers that are not unique would grow.
+            imbalance = (1 - target / point.gap) * imbalance
         step, _ = self.direction(
             point, imbalance, change - share * predictor.slack * predictor.dual
         )
         if (progress := _progress(self.reach(point, step))) < 0.8 * _progress(lengths):
             plain, _ = self.direction(point, imbalance, change)
             step = plain if _progress(self.reach(point, plain)) > progress else step
-        return self.centred(point, step, target)
+        step = self.centred(point, step, target)
+        self.last_move = abs(step.z) * self.is_linear_market
+        return step
 
     def predictor(self, point: _Point, jacobian: Matrix, imbalance: Floats) -> _Point | None:
         """Factorises, with enough regularisation for an accurate step towards mu = 0."""
@@ -196,9 +202,13 @@ class _Path:
                 self.system, self.regularisation = self.search.indefinite_system, 0.0
             self.regularisation = max(self.regularisation / 10, self.least_regularisation)
         self.last_imbalance = size
+        # It leaves an imbalance of itself times the move, so an unknown with far to go gets less.
+        shares = np.clip(
+            0.1 * max(size, 1e-9) / (_REGULARISATION * self.last_move + 1e-300), 1e-4, 1
+        )
         while self.regularisation <= 0.1:
             try:
-                self.system.factorize(jacobian, barrier + self.regularisation)
+                self.system.factorize(jacobian, barrier + shares * self.regularisation)
                 predictor, error = self.direction(point, imbalance, -point.slack * point.dual)
                 if error < 1e-3:
                     return predictor

@@ -9,7 +9,7 @@ from eqsolvers.algebra.arrays import Floats, Matrix, finite_or
 from eqsolvers.algebra.problems import Deadline
 from eqsolvers.factorization.choice import Factors, Pattern
 
-_REFINEMENTS = 3
+_REFINEMENTS = 6
 _ALWAYS_PIVOTED = 150
 _STABLE = 1e-4
 
@@ -43,20 +43,28 @@ class NewtonSystem:
     def solve(self, rhs: Floats, accuracy: float = 1e-8) -> tuple[Floats, float]:
         """The solution, refined towards the relative accuracy, and the accuracy reached."""
         x, size = self._factors.solve(rhs), self._norm(rhs) or 1.0
-        residual = rhs - self._jacobian @ x - self._diagonal * x
-        error = self._norm(residual) / size
+        residual = rhs - self._times(x)
+        error, earlier = self._norm(residual) / size, []
+        # Generalised conjugate residuals. A few tiny pivots spoil the factors in few directions.
         for _ in range(_REFINEMENTS):
             if not error > accuracy:
                 break
-            better = x + self._factors.solve(residual)
-            residual = rhs - self._jacobian @ better - self._diagonal * better
-            new_error = self._norm(residual) / size
-            if not new_error < error:
+            step = self._factors.solve(residual)
+            effect = self._weights * self._times(step)
+            for other, its_effect in earlier:
+                overlap = effect @ its_effect
+                step, effect = step - overlap * other, effect - overlap * its_effect
+            length = np.linalg.norm(effect)
+            earlier.append((step / length, effect / length))
+            better = x + (effect @ (self._weights * residual)) / length**2 * step
+            left = rhs - self._times(better)
+            if not np.linalg.norm(self._weights * left) < np.linalg.norm(self._weights * residual):
                 break
-            x, error, slow = better, new_error, new_error > error / 5
-            if slow:
-                break
+            x, residual, error = better, left, self._norm(left) / size
         return finite_or(x), error if np.isfinite(error) else np.inf
+
+    def _times(self, x: Floats) -> Floats:
+        return self._jacobian @ x + self._diagonal * x
 
     def _norm(self, values: Floats) -> float:
         return float(abs(self._weights * values).max(initial=0.0))
