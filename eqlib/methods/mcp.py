@@ -22,14 +22,15 @@ from eqlib.verify.diagnosis import Diagnosis, crossed_bounds, diagnose
 from eqlib.workers.pool import Where, Workers
 from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.problems import Solution, SolverError, Stop
-from eqsolvers.backends import Feature, has
-from eqsolvers.backends.programs import default_solver
+from eqsolvers.backends import Controls, Feature, has
+from eqsolvers.backends.programs import default_solver, solve_rescaled
 from eqsolvers.mcp import refine
 from eqsolvers.mcp.complementarity import BUILTIN, solve_complementarity
 from eqsolvers.mcp.potential import Potential
 
 # How often to start again from the better moves that the certificate found.
 _RESTARTS = 6
+_LARGE_LP = 10_000
 
 
 def solve_as_mcp(game: Game, settings: Settings, executor: Where = None) -> Outcome:
@@ -134,12 +135,11 @@ def _solve_once(
             f"'{solver}' is an optimisation solver, but this game is no optimisation problem: its "
             "conditions are not symmetric under any weights. Leave out the solver, or name 'path'."
         )
-    return _minimized(potential, settings)
+    return _as_conditions(potential, solve_planner(potential.program, settings), settings)
 
 
-def _minimized(potential: Potential, settings: Settings) -> Solution:
+def _as_conditions(potential: Potential, found: Solution, settings: Settings) -> Solution:
     """The potential's minimum and multipliers, as a solution of the MCP."""
-    found = solve_planner(potential.program, settings)
     z = potential.unknowns(found)
     if z is not None and found.converged:
         z = refine(replace(potential.problem, start=z), settings.deadline)
@@ -151,7 +151,11 @@ def _by_potential(form: KKT, settings: Settings) -> Outcome | None:
     potential = derive_potential(form)
     if potential is None or not potential.program.is_convex():
         return None
-    solution = _minimized(potential, replace(settings, solver_options={}))
+    # Where a large LP suits the simplex method, the built-in solver has tried that already.
+    controls = Controls(interior=potential.program.width > _LARGE_LP)
+    with stats.stage("potential"):
+        found = solve_rescaled(potential.program, None, settings.deadline, controls)
+    solution = _as_conditions(potential, found, settings)
     if not solution.converged or solution.x is None:
         return None
     outcome = _certified(form, solution, settings)[0]

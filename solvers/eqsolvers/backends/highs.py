@@ -275,6 +275,7 @@ BACKEND = Backend(
         # An active set method takes many short steps for each one of an interior point method.
         "iterations": lambda count: {"qp_iteration_limit": 25 * count},
         "pivots": option("simplex_iteration_limit"),
+        "interior": lambda on: {"solver": "ipm"} if on else {},
         "warm_start": option("warm_start"),
         "presolve": lambda on: {"presolve": "choose" if on else "off"},
         "feasibility": option("mip_feasibility_tolerance"),

@@ -61,6 +61,7 @@ class Controls:
     accuracy: float | None = None
     iterations: int | None = None
     pivots: int | None = None
+    interior: bool | None = None
     warm_start: bool | None = None
     presolve: bool | None = None
     feasibility: float | None = None

@@ -48,7 +48,7 @@ class _Path:
         self.bounds = FiniteBounds(problem)
         self.regularisation, self.last_imbalance = _REGULARISATION, np.inf
         self.least_regularisation = _LEAST_REGULARISATION
-        self.last_move = np.zeros(len(problem))
+        self.last_move: Floats = np.zeros(len(problem))
         self.is_linear_market = self.functions.is_affine and search.nearly_monotone
         sides = search.pattern.sides if self.is_linear_market else None
         self.side = (
