@@ -16,9 +16,9 @@ from eqlib.forms.kkt import derive_kkt
 from eqlib.game.reader import read_model
 from eqsolvers.algebra.arrays import floats, ints
 from eqsolvers.algebra.expressions import Expressions
-from eqsolvers.algebra.problems import Program
+from eqsolvers.algebra.problems import NEVER, Program
 from eqsolvers.algebra.products import Products
-from eqsolvers.backends.programs import solve_program
+from eqsolvers.backends import BACKENDS
 from eqsolvers.mcp import solve_mcp
 
 
@@ -60,8 +60,13 @@ def compiled_by_pyomo(m):
     )
 
 
+def by_solver(program, name):
+    """At its best: in this process, and with no estimate of its time."""
+    return BACKENDS[name].solve(program, NEVER, {})
+
+
 def solve_pyomo_qp(m):
-    return solve_program(compiled_by_pyomo(m), "piqp")
+    return by_solver(compiled_by_pyomo(m), "piqp")
 
 
 def compare_solvers(buses, hours, variant, repeats):
@@ -71,8 +76,8 @@ def compare_solvers(buses, hours, variant, repeats):
     binding = read_model(game)
     problem, program = derive_kkt(binding.game).mcp, compiled_by_pyomo(qp)
     ours, found = timed(solve_mcp, problem, repeats=repeats)
-    piqp, optimum = timed(solve_program, program, "piqp", repeats=repeats)
-    ipopt, other = timed(solve_program, program, "ipopt", repeats=1)
+    piqp, optimum = timed(by_solver, program, "piqp", repeats=repeats)
+    ipopt, other = timed(by_solver, program, "ipopt", repeats=1)
     whole_qp, _ = timed(solve_pyomo_qp, qp, repeats=repeats)
     whole, result = timed(eq.solve, game)
     assert found.converged and optimum.converged and other.converged and result.solved

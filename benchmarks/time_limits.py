@@ -1,5 +1,6 @@
 """How long each route takes to stop, at a time limit and after Ctrl-C."""
 
+import select
 import signal
 import subprocess
 import sys
@@ -11,14 +12,14 @@ from gas_trade import World, build_game
 
 import eqlib as eq
 
-SECONDS = 4
+SECONDS, PATIENCE = 4, 10
 ROUTES = {
     "gas trade": [
         {},
         *({"solver": name} for name in ("piqp", "highs", "ipopt", "scip")),
         {"method": "centralized"},
-        {"method": "admm"},
     ],
+    "gas trade, price takers": [{"method": "admm"}],
     "tariffs": [{}],
 }
 
@@ -41,7 +42,13 @@ def tariff_trade(regions=300):
 
 
 def build(name):
-    return tariff_trade() if name == "tariffs" else build_game(World(5, 0.75))
+    if name == "tariffs":
+        return tariff_trade()
+    if name == "gas trade":
+        return build_game(World(5, 0.75))
+    world = World(5, 1.0)
+    world.conjecture = [0.0] * len(world.conjecture)
+    return build_game(world)
 
 
 def after_ctrl_c(name, number):
@@ -52,7 +59,7 @@ def after_ctrl_c(name, number):
         time.sleep(SECONDS)
         process.send_signal(signal.SIGINT)
         began = time.perf_counter()
-        process.stdout.readline()
+        select.select([process.stdout], [], [], PATIENCE)
         waited = time.perf_counter() - began
         process.kill()
     return waited

@@ -46,12 +46,7 @@ class Request:
 
     def solve(self, model: Any, **options: Any) -> Result:
         """`eq.solve` with this request's method, solver, time limit and executor."""
-        if self.executor is not None and self.method in (
-            "admm",
-            "diagonalization",
-            "mpec",
-            "stacked",
-        ):
+        if self.executor is not None:
             options = {"executor": self.executor} | options
         with progress.task("Solving, and checking the answer"):
             return solve(model, self.method, self.solver, self.time_limit, **options)

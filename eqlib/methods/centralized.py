@@ -21,7 +21,8 @@ from eqsolvers.algebra.problems import Deadline, Solution, Stop
 from eqsolvers.mcp import refine
 
 
-def solve_centrally(game: Game, settings: Settings) -> Outcome:
+def solve_centrally(game: Game, settings: Settings, *, executor: object = None) -> Outcome:
+    """One optimisation, so an `executor` stays idle."""
     if market := lumpy_market(game):
         return _cleared(market, settings)
     if demand := curved_lumpy_market(game):

@@ -144,3 +144,25 @@ def test_unlinked_hours_are_solved_side_by_side(monkeypatch):
     demand[37] = 101
     result = eq.solve(unlinked(demand))
     assert result.status == "infeasible" and "power[37]" in result.message
+
+
+@pytest.mark.thorough
+def test_a_pypsa_network_rolls_as_pypsa_rolls_it(tmp_path):
+    pypsa = pytest.importorskip("pypsa")
+    from eqlib.study import Request
+    from eqmodels.studies.nodal_market import STUDY
+
+    network = pypsa.Network(snapshots=range(10))
+    network.add("Bus", "town")
+    network.add("Generator", "plant", bus="town", p_nom=99, marginal_cost_quadratic=0.5)
+    network.add("Load", "homes", bus="town", p_set=daily(10))
+    store = {"p_nom": POWER, "max_hours": 2, "efficiency_store": 0.9}
+    network.add("StorageUnit", "battery", bus="town", **store)
+    network.export_to_netcdf(path := tmp_path / "town.nc")
+    found = STUDY.run(Request(path, settings={"horizon": 6, "overlap": 2}))
+    network.optimize.optimize_with_rolling_horizon(horizon=6, overlap=2, log_to_console=False)
+    assert found.certified and "planner_total_cost" not in found.figures
+    expected = network.buses_t.marginal_price.town.tolist()
+    assert found.tables["prices"].price.tolist() == pytest.approx(expected, abs=1e-3)
+    with pytest.raises(eq.InputError, match="needs a longer horizon"):
+        STUDY.run(Request(path, settings={"overlap": 2}))

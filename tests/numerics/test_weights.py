@@ -113,3 +113,28 @@ def test_any_optimisation_solver_takes_a_discounted_cournot_game(solver):
 def test_a_run_at_its_limit_names_another_route():
     result = eq.solve(cournot([10, 20], 0.9), time_limit=0)
     assert result.status == "limit" and "try solver='piqp'" in result.message
+
+
+@pytest.mark.thorough
+def test_a_solver_in_a_process_of_its_own_answers_stops_and_complains(monkeypatch):
+    monkeypatch.setattr("eqsolvers.backends.programs.may_be_slow", lambda program: True)
+    assert eq.solve(m := cournot([10, 20], 0.9), solver="piqp").solved
+    assert m.good.price[2].value == approx(130 / 3)
+    assert eq.solve(cournot([10, 20], 0.9), solver="piqp", time_limit=0).status == "limit"
+    with pytest.raises(eq.SolverError, match="PIQP rejects the option speed"):
+        eq.solve(cournot([10, 20], 0.9), solver="piqp", solver_options={"speed": 1})
+
+
+def test_a_capacity_that_costs_nothing_is_just_large_enough():
+    m = pyo.ConcreteModel()
+    m.power, m.plant = eq.Market(PERIODS), eq.Agent()
+    q, size = m.plant.q, m.plant.size = (
+        pyo.Var(PERIODS, bounds=(0, None)),
+        pyo.Var(bounds=(3, None)),
+    )
+    m.plant.limit = pyo.Constraint(PERIODS, rule=lambda _, t: q[t] <= 0.5 * size)
+    profit = sum((m.power.price[t] - 10) * q[t] for t in PERIODS)
+    m.plant.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+    m.power.clears(supply=q, demand=lambda t: 20 + t - m.power.price[t])
+    assert eq.solve(m).solved
+    assert size.value == approx(2 * (20 + 5 - 10))

@@ -21,7 +21,7 @@ def floats(values: ArrayLike = ()) -> Floats:
     return np.asarray(values, dtype=np.float64)
 
 
-def index_type(*sizes: int) -> type:
+def index_type(*sizes: int) -> type[np.signedinteger[Any]]:
     """For a matrix's indices. SciPy keeps 32 bits through its algebra if all operands have them.
 
     That saves a quarter of the memory. Widen indices with `ints` before multiplying them.

@@ -286,4 +286,5 @@ BACKEND = Backend(
         "progress": option("progress"),
     },
     session=_Session,
+    stops_late=lambda program: not program.is_linear,
 )

@@ -135,4 +135,5 @@ BACKEND = Backend(
         "iterations": option("max_iter"),
         "warm_start": lambda warm: _NEAR_THE_START if warm else {},
     },
+    stops_late=lambda program: True,
 )

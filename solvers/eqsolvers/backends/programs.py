@@ -10,6 +10,7 @@ from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import NEVER, Deadline, Program, Solution, SolverError, Stop
 from eqsolvers.algebra.scaling import scaled_program
 from eqsolvers.backends import BACKENDS, Controls, Feature, Role, has, solvers_with
+from eqsolvers.backends.apart import may_be_slow, solve_apart
 from eqsolvers.backends.record import Session
 from eqsolvers.tolerances import SOLVERS_INFINITY
 
@@ -58,9 +59,12 @@ def solve_program(
         return _without_variables(program, name)
     if not _in_range(program):
         return Solution(Stop.FAILED, name, message="a coefficient is undefined, or 1e20 or more")
-    options = BACKENDS[name].options(controls)
+    backend = BACKENDS[name]
+    options = backend.options(controls)
     try:
-        return BACKENDS[name].solve(program, deadline, options)
+        if not controls.progress and backend.stops_late(program) and may_be_slow(program):
+            return solve_apart(backend, program, deadline, options)
+        return backend.solve(program, deadline, options)
     except Exception as error:
         # The solvers' bindings raise these on numerical trouble, which is a way to fail.
         if type(error) not in (Exception, RuntimeError, OverflowError):

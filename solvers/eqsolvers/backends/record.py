@@ -81,7 +81,8 @@ class Backend:
     """`controls` turns each field of `Controls` that it heeds into the solver's own options.
 
     Back ends of one `engine` run the same code, so one is no check on another. One that needs a
-    `licence` runs only if the user names it.
+    `licence` runs only if the user names it. `stops_late` says of a program whether the solver may
+    overrun a time limit on it, and so runs in a process of its own if that is large.
     """
 
     name: str
@@ -93,6 +94,7 @@ class Backend:
     install: str = "comes with eqlib"
     engine: str = ""
     licence: bool = False
+    stops_late: Callable[[Program], bool] = lambda program: False
     session: Callable[[Program], Session] | None = None
 
     def options(self, controls: Controls) -> dict[str, Any]:

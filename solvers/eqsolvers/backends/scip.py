@@ -163,7 +163,8 @@ def solve(program: Program, deadline: Deadline, options: dict[str, Any]) -> Solu
     `plain` is branch and bound alone.
     """
     cutoff, warm, report = (options.pop(key, None) for key in ("cutoff", "warm_start", "progress"))
-    model, x = load(program, {"limits/time": min(deadline.remaining, 1e20)} | options)
+    model, x = load(program, options)
+    model.setParam("limits/time", min(deadline.remaining, model.getParam("limits/time")))
     if cutoff is not None:
         model.setObjlimit(cutoff)
     if warm:
@@ -212,4 +213,5 @@ BACKEND = Backend(
         "search": lambda kind: {kind: True},
         "progress": option("progress"),
     },
+    stops_late=lambda program: program.is_continuous,
 )

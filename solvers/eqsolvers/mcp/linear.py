@@ -44,7 +44,8 @@ class NewtonSystem:
         """The solution, refined towards the relative accuracy, and the accuracy reached."""
         x, size = self._factors.solve(rhs), self._norm(rhs) or 1.0
         residual = rhs - self._times(x)
-        error, earlier = self._norm(residual) / size, []
+        error = self._norm(residual) / size
+        earlier: list[tuple[Floats, Floats]] = []
         # Generalised conjugate residuals. A few tiny pivots spoil the factors in few directions.
         for _ in range(_REFINEMENTS):
             if not error > accuracy:

@@ -1,6 +1,7 @@
 """Solves a nodal market, and shows its prices, its flows and who is paid what."""
 
 from dataclasses import replace
+from typing import Any
 
 import pyomo.environ as pyo
 
@@ -67,7 +68,8 @@ def _wants_cross_check(case: Case) -> bool:
 
 def _competitive(case: Case, request: Request) -> Findings:
     budget = eq.TimeBudget(request.time_limit)
-    result = request.solve(m := build_model(case))
+    m, horizon = build_model(case), case.settings.horizon
+    result = _rolled(m, request) if horizon else request.solve(m)
     if not result.solved:
         is_lumpy = isinstance(case, NetworkCase) and case.equations.arrays.integer.any()
         if is_lumpy and result.status == "stationary":
@@ -77,7 +79,7 @@ def _competitive(case: Case, request: Request) -> Findings:
     # A certified competitive equilibrium has the planner's cost, by the first welfare theorem.
     planner_cost, remarks = clearing.figures["total_cost"], [summaries.competitive_remark(clearing)]
     remarks += loose_price_remarks(result, "")
-    if _wants_cross_check(case):
+    if not horizon and _wants_cross_check(case):
         with progress.task("Comparing with a central planner"):
             check = eq.cross_check(result, time_limit=request.time_limit)
         utility = pyo.value(m.grid.loads.utility) if hasattr(m.grid, "loads") else 0.0
@@ -86,7 +88,7 @@ def _competitive(case: Case, request: Request) -> Findings:
     return Findings.of(
         title_of(case),
         result,
-        clearing.figures | {"planner_total_cost": planner_cost},
+        clearing.figures | ({} if horizon else {"planner_total_cost": planner_cost}),
         cross_check=check,
         summary=summaries.competitive_summary(case, clearing) | summaries.index_summary(indices),
         tables=clearing.tables | indices,
@@ -94,6 +96,20 @@ def _competitive(case: Case, request: Request) -> Findings:
         remarks=remarks,
         headlines=_HEADLINES,
     )
+
+
+def _rolled(m: Any, request: Request) -> eq.Result:
+    if request.method != "auto":
+        raise eq.InputError("With a horizon, each window picks its own method. Leave --method out.")
+    window = m.case.periods, m.case.settings.horizon, m.case.settings.overlap
+    with progress.task("Solving window by window"):
+        return eq.solve_rolling(
+            m,
+            *window,
+            solver=request.solver,
+            time_limit=request.time_limit,
+            executor=request.executor,
+        )
 
 
 def _priced(case: Case, result: eq.Result, budget: eq.TimeBudget) -> Findings:

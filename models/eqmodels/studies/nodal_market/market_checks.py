@@ -46,6 +46,12 @@ def _setting_problems(case: Case) -> Iterator[str]:
             )
     elif given.redispatch == "market":
         note("redispatch has no effect, as a nodal market needs none. Set design=zonal.")
+    if given.overlap >= (given.horizon or 1):
+        yield f"overlap={given.overlap} needs a longer horizon, as in horizon={2 * given.overlap}."
+    if given.horizon and (
+        given.strategic or given.merge or given.design == "zonal" or given.calibrate
+    ):
+        yield "horizon is for a competitive nodal market. Leave out strategic, merge and design."
     if given.calibrate:
         if not case["observed_prices"]:
             yield "calibrate needs the table observed_prices, with node, period and price."

@@ -37,7 +37,9 @@ class NodalSettings(GridSettings):
 
     A period lasts `period_hours`, unless a weight gives its hours for one purpose: in money, in
     the levels of stores, or in sums of energy and emissions. `cross_check` also solves the
-    planner's problem, which by default only a large case does not. The last three settings are
+    planner's problem, which by default only a large case does not. With a `horizon`, agents look
+    only so many periods ahead, of which the next window decides the last `overlap` again.
+    The last three settings are
     those of `n.optimize`, for a PyPSA network. docs/oligopoly.md has those from `conduct` on.
     """
 
@@ -49,6 +51,8 @@ class NodalSettings(GridSettings):
     cost_weight: Series | None = None
     store_weight: Series | None = None
     energy_weight: Series | None = None
+    horizon: int | None = Field(None, ge=1)
+    overlap: int = Field(0, ge=0)
     conduct: Literal["leader", "cournot"] = "leader"
     conjecture: float = Field(1.0, ge=0, le=1)
     elasticity: float = 0.0
