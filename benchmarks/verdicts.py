@@ -26,13 +26,13 @@ from random_models import (
 
 KINDS = {"games": random_game, "leaders": random_leader_problem}
 CLAIMS = {
-    "existence": 300,
-    "entry": 50,
-    "completeness": 200,
-    "stages": 300,
-    "price_ranges": 500,
-    "sensitivities": 450,
-    "reservoir": 200,
+    "price_ranges": 700,
+    "sensitivities": 600,
+    "reservoir": 160,
+    "stages": 200,
+    "existence": 200,
+    "completeness": 120,
+    "entry": 20,
 }
 
 
