@@ -11,6 +11,7 @@ from eqlib.study import Findings, Request
 from eqmodels import plots
 from eqmodels.studies.hub_rivalry.day import Day, plan_day
 from eqmodels.studies.hub_rivalry.model import links_of
+from eqmodels.studies.hub_rivalry.rising_costs import offers_as_costs_rise
 from eqmodels.studies.hub_rivalry.rows import (
     EQUILIBRIUM,
     NONE_EXISTS,
@@ -58,6 +59,13 @@ def run(request: Request) -> Findings:
         tables["stationary_points"] = stationary_points(case, day, request)
         caption = f"Period {period}: the stacked conditions' points, in the order tried"
         summary[caption] = tables["stationary_points"]
+    drawings = _plots(case, day, rows, main)
+    if case.settings.cost_rises:
+        offers = tables["offers"] = offers_as_costs_rise(case, day, request)
+        by_rise = offers.pivot(index="period", columns="cost_rise", values="offer")
+        caption = "The first player's highest accepted power offer as its costs rise"
+        summary[caption] = by_rise.describe().loc[["min", "mean", "max"]].T.reset_index()
+        drawings[caption] = partial(plots.series, by_rise.add_prefix("costs + "), "offer per MWh")
     return Findings(
         case.title,
         judged.result.status,
@@ -68,7 +76,7 @@ def run(request: Request) -> Findings:
         eq.cross_check(judged.result) if judged.result.solved else None,
         summary,
         _nearest_apart(tables) | {"weather": _weather(case, day)},
-        _plots(case, day, rows, main),
+        drawings,
         remarks_on(case, rows),
         verdict_on(rows),
         banner=banner_of(rows),

@@ -38,6 +38,7 @@ class RivalrySettings(Settings):
     schedule: Literal["beforehand", "strategic"] = "beforehand"
     restarts: int = Field(2, ge=0)
     stacked: bool = False
+    cost_rises: tuple[float, ...] = ()
     shown_period: int = Field(1, ge=1)
     only_shown_period: bool = False
     power_offer_cap: Price = Field(gt=0)
@@ -106,6 +107,12 @@ def players_of(case: Case) -> list[str]:
     return list(dict.fromkeys(hub.owner for hub in case["hubs"]))
 
 
+def rising_blocks(case: Case) -> list[Block]:
+    """The first player's blocks of power, to whose costs `cost_rises` are added."""
+    hubs = {hub.id for hub in case["hubs"] if hub.owner == case["hubs"][0].owner}
+    return [block for block in case["blocks"] if block.hub in hubs and block.carrier == "power"]
+
+
 def shown_period(case: Case) -> int:
     return min(case.settings.shown_period, case.periods[-1])
 
@@ -137,6 +144,11 @@ def _market_faults(case: Case) -> Iterator[Fault]:
         if block.cost > (cap := offer_cap(case, block.carrier)):
             problem = f"this is above {block.carrier}_offer_cap, {cap:g}. Raise the cap."
             yield case.fault("blocks", block, "cost", problem)
+    rises, cap = case.settings.cost_rises, offer_cap(case, "power")
+    raised = [block.cost + rise for block in rising_blocks(case) for rise in rises]
+    if len(set(rises)) < len(rises) or not all(0 <= cost <= cap for cost in raised):
+        problem = f"give different values, which keep each cost from 0 to power_offer_cap, {cap:g}."
+        yield case.fault("settings", None, "cost_rises", problem)
     if case.settings.schedule == "strategic" and case.settings.lost_load_cost is None:
         problem = (
             "a hub that sets its own draw can use up all supply, and the price then has no limit. "

@@ -83,11 +83,14 @@ def _figures(case: Case, m: Any, result: eq.Result, check: eq.CrossCheck) -> dic
     operators = _operators(case, m)
     utility = sum(pyo.value(operator.loads.utility) for operator in operators.values())
     cost = sum(pyo.value(operator.cost) for operator in operators.values())
+    planned = check.planner_welfare
+    if case.settings.linking == "shared":  # Each operator minimises its cost per hour.
+        planned = utility + case.settings.period_hours * planned
     return {
         "total_cost": cost,
         "welfare": utility - cost,
-        "planner_total_cost": utility - check.planner_welfare,
-        "planner_welfare": check.planner_welfare,
+        "planner_total_cost": utility - planned,
+        "planner_welfare": planned,
     } | {f"profit_{name}": profit for name, profit in _profits(case, m, result).items()}
 
 
