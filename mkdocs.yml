@@ -19,6 +19,7 @@ nav:
       - PyPSA and MATPOWER: your-system.md
       - Measure market power: market-power.md
       - A strategic storage owner: strategic-storage.md
+      - The papers' agents: agents.md
       - Devices and networks: building-blocks.md
       - A year of hours: long-horizons.md
       - Clear by ADMM: admm.md

@@ -129,6 +129,33 @@ def test_a_public_function_describes_each_parameter(name):
     assert set(inspect.signature(function).parameters) <= set(described)
 
 
+def test_each_example_of_the_kit_stands_alone_in_25_lines():
+    blocks = BLOCK.findall((ROOT / "docs/agents.md").read_text(encoding="utf-8"))
+    assert len(blocks) == 3
+    for _, _, code in blocks:
+        assert len(code.splitlines()) <= 25 and "import eqlib as eq" in code
+
+
+@pytest.mark.thorough
+def test_the_electrolysers_latex_compiles_and_defines_every_symbol(tmp_path):
+    names = {}
+    exec(BLOCK.findall((ROOT / "docs/agents.md").read_text(encoding="utf-8"))[-1][2], names)
+    latex = eq.kkt(names["m"]).latex(standalone=True)
+    equations, _, definitions = latex.partition(r"\textbf{Sets}")
+    used = set(re.findall(r"[aR]\^\{\(\d+\)\}|(?<=\\in )\\\w+\{\w+\}", equations))
+    assert len(used) > 20 and not [symbol for symbol in used if symbol not in definitions]
+    compile_latex(latex, tmp_path)
+
+
+def compile_latex(latex, folder):
+    if not shutil.which("pdflatex"):
+        pytest.skip("all else passed, but there is no TeX engine")
+    (folder / "kkt.tex").write_text(latex)
+    command = ["pdflatex", "-halt-on-error", "kkt.tex"]
+    tex = subprocess.run(command, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL)
+    assert tex.returncode == 0, tex.stdout[-1000:]
+
+
 def test_the_citation_names_this_version():
     assert f"\nversion: {eq.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
@@ -143,16 +170,5 @@ def test_lesson(lesson, tmp_path, monkeypatch):
     plt.close("all")
     names = runpy.run_path(str(lesson), run_name="__main__")
     assert len(plt.get_fignums()) == 1
-    if not lesson.name[0].isdigit():
-        return
-    if not shutil.which("pdflatex"):
-        pytest.skip("the lesson ran, but there is no TeX engine")
-    preamble = r"\documentclass{article}\usepackage{amsmath}\allowdisplaybreaks\begin{document}"
-    Path("kkt.tex").write_text(f"{preamble}\n{eq.kkt(names['m']).latex()}\n\\end{{document}}\n")
-    tex = subprocess.run(
-        ["pdflatex", "-halt-on-error", "kkt.tex"],
-        capture_output=True,
-        text=True,
-        stdin=subprocess.DEVNULL,
-    )
-    assert tex.returncode == 0, tex.stdout[-1000:]
+    if lesson.name[0].isdigit():
+        compile_latex(eq.kkt(names["m"]).latex(standalone=True), tmp_path)

@@ -93,3 +93,11 @@ def test_every_market_of_the_day_is_decided(day):
     assert (markets.welfare_loss >= -1e-4).all()
     loss = day.figures["welfare_loss_ss_uncongested"]
     assert day.cross_check.welfare_gap == pytest.approx(loss)
+
+
+def test_figure_10_the_offer_levels_off_at_30_as_costs_rise():
+    """At hub 2's cost of 25.44 hub 1 sells 343.55 MW, and at the cap 243.55."""
+    settings = {"strategic": "first", "network": "uncongested", "cost_rises": [0, 1, 5, 15]}
+    findings = STUDY.run(Request(scenario="hour-10", settings=settings))
+    assert findings.tables["offers"].offer.tolist() == pytest.approx([25.44, 30, 30, 30])
+    assert any(draw().axes for title, draw in findings.plots.items() if "costs rise" in title)

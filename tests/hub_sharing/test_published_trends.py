@@ -4,6 +4,7 @@ from functools import cache
 
 import pytest
 
+import eqlib as eq
 from eqlib.study import Request
 from eqmodels.studies.hub_sharing.market import RealTimeMarket
 from eqmodels.studies.hub_sharing.model import Cluster
@@ -13,7 +14,7 @@ from eqmodels.studies.hub_sharing.tables import SCHEMA
 
 pytestmark = [pytest.mark.published, pytest.mark.slow]
 
-OMITTED = "the paper omits its generators and its penalty"
+OMITTED = "the paper omits its penalty and its generators, which limit our purchases"
 
 
 def miss(reason):
@@ -51,6 +52,14 @@ def test_the_benchmark_keeps_the_published_order():
 def test_the_benchmark_has_the_published_costs():
     # The paper's own samples of the loads deviate by 2%.
     assert list(map(cost, SCHEMES)) == pytest.approx([69194.11, 65528.38, 65267.25], rel=0.02)
+
+
+def test_the_penalty_and_the_purchase_limit_explain_the_level_of_cost():
+    """Without them, power costs what the feeder's cheapest generator asks."""
+    case = SCHEMA.read(Request(settings={"hubs": 6, "cluster_size": 30, "penalty": 0}))
+    unlimited = dict.fromkeys(case.periods, eq.Curve([-300, 300], [281, 281]))
+    result = joint_optimum(Cluster.of(case, unlimited), "individual")
+    assert result.solved and result.objective("cluster") == pytest.approx(69194.11, rel=0.02)
 
 
 @miss(f"sharing gets 69%; {OMITTED}")

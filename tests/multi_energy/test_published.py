@@ -3,7 +3,8 @@
 import pytest
 
 import eqlib as eq
-from eqmodels.studies.multi_energy import build
+from eqlib.study import Request
+from eqmodels.studies.multi_energy import STUDY, build
 from multi_energy_runs import findings, prices
 
 pytestmark = pytest.mark.published
@@ -61,6 +62,23 @@ def test_without_the_compressors_loss_power_to_gas_sets_the_published_price():
     m = build("high-wind", periods=3, **{"compressors.c12.efficiency": 1})
     assert eq.solve(m).solved
     assert m.power_market.price["b3", 1].value == pytest.approx(4.8)
+
+
+def test_a_heat_loss_of_7_mw_and_the_papers_price_give_its_high_wind_profits():
+    m = build("high-wind", gas_flow="linear", **{"heat_pipes.*.heat_transfer": 3.1})
+    result = eq.solve(m)
+    bought = result[m.heat_operator.converter["heat_pump"].intake]
+    moved = (bought * (18.05 - result[m.power_market]["b3"])).loc[6:21].sum()
+    power, gas, heat = map(result.objective, (m.power_operator, m.gas_operator, m.heat_operator))
+    assert [power + moved, gas, heat - moved] == pytest.approx([83_453, 15_951, 7_334], rel=1e-3)
+
+
+def test_the_papers_linking_constraints_give_the_figures_of_the_markets():
+    settings = {"gas_flow": "linear", "periods": 9, "period_hours": 2}
+    shared, markets = (
+        STUDY.run(Request(settings=settings | {"linking": way})) for way in ("shared", "markets")
+    )
+    assert shared.certified and shared.figures == pytest.approx(markets.figures, rel=1e-6)
 
 
 def test_the_power_price_peaks_in_hour_11():

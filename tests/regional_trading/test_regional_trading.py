@@ -167,6 +167,20 @@ def test_a_leader_earns_most_and_pricing_in_the_loop_runs_to_the_limits():
 
 
 @pytest.mark.slow
+def test_under_the_papers_penalty_the_hub_delivers_less_than_was_ordered(one_bus):
+    """The order is (100 - 75) / 20, and a MW that it withholds or takes saves the hub 65."""
+    hub = run(case=one_bus, periods=1, hub_penalty=650).tables["hub"].iloc[0]
+    assert [hub.sales, hub.delivered, hub.taken] == pytest.approx([1.25, 1.15, 0.1], abs=1e-4)
+
+
+@pytest.mark.thorough
+def test_in_loop_bids_fall_below_every_nodal_price_so_the_battery_rests():
+    findings = run("in-loop", periods=7)
+    hub = findings.tables["hub"]
+    assert hub.buy_price.max() < findings.tables["prices"].price.min()
+    assert hub.purchases.max() < 1e-5 and np.ptp(hub.stored) < 1e-5
+
+
 def test_another_method_finds_the_same_welfare(fixed):
     figures = run(method="mcp").figures
     assert figures["welfare"] == pytest.approx(fixed.figures["welfare"])

@@ -65,7 +65,8 @@ def run(request: Request) -> Findings:
         by_rise = offers.pivot(index="period", columns="cost_rise", values="offer")
         caption = "The first player's highest accepted power offer as its costs rise"
         summary[caption] = by_rise.describe().loc[["min", "mean", "max"]].T.reset_index()
-        drawings[caption] = partial(plots.series, by_rise.add_prefix("costs + "), "offer per MWh")
+        lines = by_rise.rename(columns="costs + {:g}".format)
+        drawings[caption] = partial(plots.series, lines, "offer per MWh")
     return Findings(
         case.title,
         judged.result.status,
