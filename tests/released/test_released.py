@@ -34,6 +34,11 @@ def files(tmp_path, monkeypatch):
 
 def takes(function, parameters):
     """Whether the shortest and the longest calls of old still bind, by position and by name."""
+    if fields := getattr(function, "model_fields", None):
+        # Pydantic caches a signature on the first class asked, and subclasses may inherit that.
+        required = {name for name, field in fields.items() if field.is_required()}
+        names = {name.rstrip("=") for name in parameters if name[0] != "*"}
+        return required <= set(parameters) and names <= set(fields)
     signature = inspect.signature(function)
     listed = list(signature.parameters.values())
     signature = signature.replace(parameters=[p for p in listed if p.name != "self"])
