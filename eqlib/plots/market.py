@@ -101,7 +101,9 @@ class _Trades:
         game = replace(self._game, variables=replace(variables, **held))
         outcome = solve_game(game, pick_method(game, "auto", None)[0], Settings(), {})
         solved = outcome.status == "solved" and outcome.x is not None
-        return self._sides(outcome.x) if solved else (np.nan, np.nan)
+        # Cut off here, so that the corner at which a line reaches zero is sampled closely.
+        supply, demand = self._sides(outcome.x) if solved else (np.nan, np.nan)
+        return max(supply, 0.0), max(demand, 0.0)
 
     def _declared(self, x: Floats) -> tuple[float, float]:
         values, index = (
@@ -141,7 +143,6 @@ class _Trades:
 def _draw(
     ax: Any, levels: Floats, supply: Floats, demand: Floats, price: float, traded: float
 ) -> None:
-    supply, demand = supply.clip(min=0), demand.clip(min=0)
     ax.plot(supply, levels, color=COLOURS[1], lw=2, label="supply")
     ax.plot(demand, levels, color=COLOURS[0], lw=2, label="demand")
     fine = np.union1d(np.linspace(levels[0], levels[-1], 2001), [*levels, price])

@@ -44,8 +44,11 @@ def _reversed_senses(binding: Binding) -> Iterator[str]:
     convex, concave = _curvatures(game)
     earns, loses = _payment_signs(game)
     # If all lose by selling, supply and demand may just be swapped, which changes no equilibrium.
-    backwards = loses & ~earns & (earns.any() | misnamed | concave) & (concave | ~convex)
-    wrong = backwards | (misnamed & ~earns & ~loses & ~convex)
+    oriented = earns.any() or _sides_are_known(binding)
+    backwards = loses & ~earns & (oriented | misnamed | concave) & (concave | ~convex)
+    # A cost with economies of scale bends as a revenue does, and only its name tells them apart.
+    revenue = minimises & concave & np.array([not _COST.search(name) for name in names], bool)
+    wrong = backwards | ((misnamed | revenue) & ~earns & ~loses & ~convex)
     for group, aim, cure in (
         (wrong & minimises, "minimise", "Add sense=pyo.maximize, as Pyomo minimises by default."),
         (wrong & ~minimises, "maximise", "Remove sense=pyo.maximize."),
@@ -56,6 +59,13 @@ def _reversed_senses(binding: Binding) -> Iterator[str]:
             sure = (misnamed | concave)[agents[0]]
             other = "" if sure else " Or else it is on the wrong side of clears."
             yield f"Check the sense: {who} '{names[agents[0]]}'{effect}. {cure}{other}"
+
+
+def _sides_are_known(binding: Binding) -> bool:
+    """Whether some demand falls with its price, or some trade was stated by sell or buy."""
+    markets = binding.game.markets
+    slopes = markets.excess_supply.linear[:, markets.price_column].diagonal()
+    return bool((slopes > 0).any()) or any(market._trades for market in binding.survey.markets)
 
 
 def _curvatures(game: Game) -> tuple[Mask, Mask]:

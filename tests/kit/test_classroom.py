@@ -94,6 +94,27 @@ def test_a_forgotten_sense_is_named_whether_or_not_it_solves(name, renamed):
     assert "Add a bound" not in text
 
 
+@pytest.mark.parametrize("in_a_market", [False, True])
+def test_a_lone_seller_that_minimises_is_named(in_a_market):
+    m = pyo.ConcreteModel()
+    m.firm = eq.Agent()
+    q = m.firm.q = pyo.Var(bounds=(0, 150))
+    if in_a_market:
+        m.power = eq.Market()
+        m.power.clears(supply=q, demand=100 - m.power.price)
+    m.firm.obj = pyo.Objective(expr=((m.power.price if in_a_market else 100 - q) - 10) * q)
+    assert "'firm' minimises 'obj'" in eq.solve(m).message
+
+
+def test_the_surplus_under_a_demand_line_ends_where_the_line_does():
+    m = pyo.ConcreteModel()
+    m.power, m.plant = eq.Market(), eq.Agent()
+    q = m.plant.q = pyo.Var(bounds=(0, 40))
+    m.plant.profit = pyo.Objective(expr=m.power.sell(q) - 10 * q, sense=pyo.maximize)
+    m.power.buy(95 - m.power.price)
+    assert "buyers' surplus: 800" in drawn(eq.plots.supply_and_demand, m, m.power)[1]
+
+
 def test_a_negated_profit_is_no_slip():
     m = first_example()
     m.plant.profit.set_value(-m.plant.profit.expr)
