@@ -160,3 +160,33 @@ def test_a_cases_own_rows_join_a_network(tmp_path):
     assert eqlib("run", case, "--json").figures["total_cost"] == approx(20 * 130)
     run = eqlib("run", case / "n.nc", "--set", "generators.peaker.cost=80", "--json")
     assert run.figures["total_cost"] == approx(20 * 160 + 80 * 30)
+
+
+@thorough
+def test_a_result_with_edited_cells_is_written_as_that_of_the_edited_network():
+    n = small()
+    n.add("Carrier", "coal", co2_emissions=1)
+    n.add("Bus", "well", carrier="gas")
+    n.add("Generator", "gas", bus="well", p_nom_extendable=True, capital_cost=1, marginal_cost=15)
+    n.add("Link", "turbine", bus0="well", bus1="town", p_nom=40, efficiency=0.4)
+    n.add("GlobalConstraint", "cap", sense="<=", constant=200)
+    n.generators.loc["coal 1", "carrier"] = "coal"
+    edited, before = n.copy(), n.copy()
+    edited.links.loc["turbine", "efficiency"] = 0.5
+    edited.generators.loc["peaker", "marginal_cost"] = 80
+    edited.loads_t.p_set *= 1.5
+    edited.snapshot_weightings[:] = 2.0
+    edits = {"links.turbine.efficiency": 0.5, "generators.peaker.cost": 80, "period_hours": 2}
+    to_pypsa(eq.solve(from_pypsa(n, **edits, **{"power_loads.*.share": 1.5})), n)
+    expected = optimised(edited)
+    for read in (
+        lambda k: k.objective,
+        lambda k: k.buses_t.marginal_price.town.values,
+        lambda k: k.links_t.p1.values,
+        lambda k: k.loads_t.p.values,
+        lambda k: k.generators_t.p.sum().values,
+        lambda k: k.generators.p_nom_opt.values,
+        lambda k: k.global_constraints.mu.values,
+    ):
+        assert read(n) == approx(read(expected))
+    assert n.loads_t.p_set.equals(before.loads_t.p_set) and n.links.efficiency["turbine"] == 0.4

@@ -74,8 +74,9 @@ def _design(case: Case) -> Iterator[str]:
         yield "Redispatch is a market at nodal prices, which all owners foresee in their offers."
     else:
         yield (
-            "Redispatch pays costs, so it changes no profit and no offer. Its volume depends on "
-            "which of equally dear plants the zones run."
+            "Redispatch moves to the cheapest dispatch that the grid allows, and pays costs, so it "
+            "changes no profit and no offer. Its volume depends on which of equally dear plants "
+            "the zones run."
         )
 
 

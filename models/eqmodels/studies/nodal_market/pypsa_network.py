@@ -3,19 +3,15 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
-import pyomo.environ as pyo
-
 from eqlib import InputError, Pricing, Result
-from eqlib.cases import Case, Record, cell_text, column_names
+from eqlib.cases import Case, Record, column_names
 from eqlib.decentralization import solved_model
 from eqlib.study import Findings, Request
-from eqmodels.networks.pypsa_components import copy_of, static_of
+from eqmodels.networks.pypsa_components import copy_of
 from eqmodels.networks.pypsa_tables import network_tables
-from eqmodels.studies.nodal_market.demand import given_demand
 from eqmodels.studies.nodal_market.findings import findings_of
-from eqmodels.studies.nodal_market.model import firms
-from eqmodels.studies.nodal_market.network_case import MARKET_ALONE, NetworkCase, network_case
+from eqmodels.studies.nodal_market.network_case import MARKET_ALONE, network_case
+from eqmodels.studies.nodal_market.network_writing import write_network
 from eqmodels.studies.nodal_market.outcomes import Markets
 from eqmodels.studies.nodal_market.rows import MARKET_TABLES, PYPSA_OPTIONS
 from eqmodels.studies.nodal_market.tables import SCHEMA
@@ -121,32 +117,6 @@ def to_pypsa(result: Result | Pricing, network: Any, assign_all_duals: bool = Fa
         assign_all_duals: As in `n.optimize`: also write series such as `mu_upper`.
     """
     m = solved_model(result)
-    if not isinstance(getattr(m, "case", None), NetworkCase):
-        raise InputError(
-            "to_pypsa takes the result of a model that from_pypsa made, with no table edited."
-        )
-    x, duals = m.split.solution(result)
-    equations = m.case.equations
-    cost = equations.arrays.costs(x)[equations.is_constant].sum()
-    cost += sum(pyo.value(block.cost) for block in (m.grid, *firms(m).values()))
-    equations.write(x, duals, cost, network, assign_all_duals)
-    if m.case.settings.elasticity:
-        _lower_loads(m, network)
-
-
-def _lower_loads(m: Any, network: Any) -> None:
-    """The loads at a bus give up equal shares of their demand. `p_set` stays as it was."""
-    case, less, demand = m.case, m.grid.demand.reduction, given_demand(m.case)
-    loads, buses = network.components["Load"], network.components["Bus"].dynamic["p"]
-    signs, nodes = (static_of(network, "Load")[column] for column in ("sign", "bus"))
-    names = {cell_text(name): name for name in nodes.index}
-    for load in (load for load in case["power_loads"] if load.node in demand):
-        given_up = np.array(
-            [less[at].value if (at := (load.node, t)) in less else 0 for t in case.periods]
-        )
-        given_up = given_up * np.maximum(load.series, 0) / np.maximum(demand[load.node], 1e-300)
-        name, parts = names[load.id], given_up.reshape(-1, len(case.snapshots))
-        for scenario, part in zip(list(network.scenarios) or [None], parts, strict=True):
-            own, bus = (k if scenario is None else (scenario, k) for k in (name, nodes[name]))
-            loads.dynamic["p"].loc[case.snapshots, own] += part / signs[name]
-            buses.loc[case.snapshots, bus] += part
+    if not hasattr(m, "case"):
+        raise InputError("to_pypsa takes the result of a model that from_pypsa made.")
+    write_network(m, result, network, assign_all_duals)
