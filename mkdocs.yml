@@ -18,6 +18,7 @@ nav:
       - A planner's model as a market: planners.md
       - PyPSA and MATPOWER: your-system.md
       - Measure market power: market-power.md
+      - Oligopoly, mergers and zones: oligopoly.md
       - A strategic storage owner: strategic-storage.md
       - The papers' agents: agents.md
       - Devices and networks: building-blocks.md

@@ -25,6 +25,7 @@ NAMES = [
     "time_limits",
     "scigrid",
     "screen",
+    "oligopoly",
 ]
 
 if __name__ == "__main__":

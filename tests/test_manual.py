@@ -65,7 +65,7 @@ def run_blocks(page, blocks, start=None):
 
 def page_case(page):
     """The default tests of each study already make the runs that its page shows."""
-    marks = [pytest.mark.thorough] * (page.parent.name == "studies")
+    marks = [pytest.mark.thorough] * (page.parent.name == "studies" or page.stem == "oligopoly")
     return pytest.param(page, id=page.stem, marks=marks)
 
 

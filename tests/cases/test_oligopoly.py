@@ -110,6 +110,7 @@ def test_a_merger(run):
     has(found.tables["owner_indices"].iloc[0], lowest_rsi=0, pivotal_hours=1)
 
 
+@thorough
 def test_islands_are_pools_of_their_own_and_a_congested_grid_is_one(run):
     """Alone at bus 1, A faces 100 - 2 Q. Under a line of 5, it expects the slope of the whole."""
     plants = {"generators": "id,node,owner,p_max,cost A1,1,A,100,10 B2,2,B,100,70"}
@@ -119,6 +120,7 @@ def test_islands_are_pools_of_their_own_and_a_congested_grid_is_one(run):
     assert joined.tables["prices"].price.tolist() == approx([130 / 3, 230 / 3])
 
 
+@thorough
 def test_lost_load_caps_an_elastic_demand(run):
     """At a price of 60, one load has left altogether, and the other is down to 20."""
     loads = {"power_loads": "id,node,demand,lost_load_cost d1,1,30,50 d2,2,30,"}
@@ -126,6 +128,7 @@ def test_lost_load_caps_an_elastic_demand(run):
     has(found.figures, consumer_payment=20 * 60, demand_reduction=5 + 10, lost_load_cost=25 * 50)
 
 
+@thorough
 def test_screening_shows_the_indices_first(tmp_path):
     """Without riverco, 350 MW can be made. That just meets the peak."""
     options = "--owner", "gasco", "--workers", 1, "--out", tmp_path
@@ -147,6 +150,7 @@ def test_zones_at_cost_and_with_a_foreseen_redispatch_market(run):
         assert_gains_add_up(found, 0)
 
 
+@thorough
 def test_transfer_limits(run):
     """A limit of 20 leaves the line a third empty, and redispatch fills it at a gain."""
     tables = INC_DEC | {"buses": "id,zone north,N south,S"}
@@ -169,7 +173,8 @@ def test_calibration(run):
     """Prices of 27 and 29 are best met by 28. One of 50 needs 30 more on the intercept."""
     seen = {"observed_prices": "node,period,price 1,1,27 2,1,29"}
     found = run(POOL | seen, **COURNOT | {"strategic": "A+B"}, merge="A+B", calibrate="conjectures")
-    has(found.figures, before_mean_price=28, unexplained=1, **{"conjecture[A]": 0.5})
+    has(found.figures, unexplained=1)
+    assert found.figures["before_mean_price"] == approx(28, abs=1e-3)  # The fit is flat there.
     assert "do not determine conjecture[A], conjecture[B]" in found.remarks[0]
     found = run(
         POOL | {"observed_prices": "bus,period,price 1,1,50"}, **COURNOT, calibrate="demand"
@@ -209,6 +214,7 @@ def test_bad_input_says_what_to_set(run, tables, settings, words):
     assert words in str(error.value)
 
 
+@thorough
 def test_from_pypsa_and_back():
     n = pool_network()
     from eqmodels import from_pypsa, to_pypsa
@@ -239,6 +245,7 @@ def test_files_and_sweeps(tmp_path):
     has(eqlib("run", tmp_path / "case", *flags(COURNOT), "--json").figures, mean_price=118 / 3)
 
 
+@thorough
 def test_a_matpower_file_with_its_own_zones(tmp_path):
     (grid := tmp_path / "grid.m").write_text(
         """function mpc = grid

@@ -8,7 +8,7 @@ import eqlib as eq
 
 approx, MAX = pytest.approx, pyo.maximize
 # Large pools get a variable for their total, and small ones do not.
-BOTH_SIZES = pytest.mark.parametrize("buses", [2, 12])
+BOTH_SIZES = pytest.mark.parametrize("buses", [pytest.param(2, marks=pytest.mark.thorough), 12])
 
 
 def pool(buses=2, firms=2, forward=0, hours=(1,), line=500):

@@ -26,8 +26,9 @@ def _conduct(case: Case) -> str:
         )
     stated = ", ".join(f"{name} {value:.3g}" for name, value in conjectures(case, owners).items())
     return (
-        "The strategic owners choose quantities at once, and take the price differences between "
-        f"buses as given. Their conjectures, from 0 (price taker) to 1 (Cournot), are {stated}. "
+        "The strategic owners choose quantities at once, and take all others' output and the "
+        "price differences between buses as given. "
+        f"Their conjectures, from 0 (price taker) to 1 (Cournot), are {stated}. "
         "All others take prices as given."
     )
 
@@ -47,7 +48,7 @@ def _demand(case: Case) -> str:
         f"elasticity of {case.settings.elasticity:.3g} there"
     )
     if case.settings.reference_price is None:
-        words += f" (or at {LOWEST_REFERENCE:.0%} of the mean price, where that is more)"
+        words += f" (the slope is taken at no less than {LOWEST_REFERENCE:.0%} of the mean price)"
     return words + (", and then shifted." if case.settings.calibrate in ("demand", "both") else ".")
 
 

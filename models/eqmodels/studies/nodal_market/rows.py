@@ -39,8 +39,8 @@ class NodalSettings(GridSettings):
     the levels of stores, or in sums of energy and emissions. `cross_check` also solves the
     planner's problem, which by default only a large case does not. With a `horizon`, agents look
     only so many periods ahead, of which the next window decides the last `overlap` again.
-    The last three settings are
-    those of `n.optimize`, for a PyPSA network. docs/oligopoly.md has those from `conduct` on.
+    docs/oligopoly.md has the settings from `conduct` to `calibrate`. The last three are those of
+    `n.optimize`, for a PyPSA network.
     """
 
     strategic: tuple[str, ...] = ()
