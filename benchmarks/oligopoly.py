@@ -85,5 +85,5 @@ def calibration(count: int = 30) -> None:
 def main(quick: bool = False) -> None:
     warnings.simplefilter("ignore")
     if has_network():
-        commands(1 if quick else 2)
+        commands(1 if quick else 3)
     calibration(5 if quick else 30)

@@ -4,7 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from eqlib.cases import Case, Fault, match, note, quoted, suggestion
-from eqmodels.studies.nodal_market.owners import matcher, merged_name, owner_faults, owner_names
+from eqmodels.studies.nodal_market.owners import (
+    matcher,
+    merged_name,
+    owner_faults,
+    owner_names,
+    strategic_owners,
+)
 from eqmodels.studies.nodal_market.zones import zones_of
 
 
@@ -36,6 +42,11 @@ def _setting_problems(case: Case) -> Iterator[str]:
         yield f"conduct=cournot needs strategic owners. Name them, as in strategic={example}."
     if not is_cournot and given.strategic and (given.conjecture != 1 or case["conjectures"]):
         note("conjectures count only under conduct=cournot. The strategic owners are leaders.")
+    strategic = strategic_owners(case) if is_cournot else []
+    for row in (
+        k for k in case["conjectures"] if strategic and not merged_name(case, k.id, strategic)
+    ):
+        note(f"{quoted(row.id)} is not strategic, so its conjecture is not used. Set strategic.")
     if given.reference_price and not given.elasticity and not case["contracts"]:
         note("reference_price has no effect, as demand is fixed. Set elasticity.")
     if given.redispatch == "market" and given.design == "zonal":
