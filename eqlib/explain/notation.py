@@ -70,7 +70,7 @@ class Notation:
             raise InputError(
                 f"The symbol for '{name}' must be LaTeX without dollars, not {latex!r}."
             )
-        for fits in (name, f"{name}.price"):
+        for fits in (f"{name}.price", name):
             if exact := [target for target, path in paths.items() if path == fits]:
                 return exact
         found = {target: path for target, path in paths.items() if path.endswith(f".{name}")}

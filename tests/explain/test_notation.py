@@ -145,6 +145,7 @@ def test_symbols_replace_names():
     equations, _, key = latex.partition("Symbols")
     assert r"\sum_{f \in \mathcal{F}} q_{f,h}" in equations and r"{\mu_w}_{f}" in equations
     assert "output" not in equations and "firm.output" in key
+    assert "price" not in eq.kkt(m).latex({"power": "p"}).partition("Markets")[0]
 
 
 @pytest.mark.parametrize("symbols", [{"profit": "x"}, {"plant.output": "q_{"}])
