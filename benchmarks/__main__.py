@@ -14,6 +14,8 @@ NAMES = [
     "unit_commitment",
     "hub_bidding",
     "one_leader",
+    "paper_leaders",
+    "ablation",
     "macmpec",
     "leaders",
     "hub_sharing",

@@ -19,6 +19,7 @@ from eqlib.bilevel.pipeline import NAMES
 from eqmodels.studies import hub_bidding
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+import literature_leaders as papers
 from published_bilevel import PROBLEMS
 from textbook_games import quartic, risk_budget, stackelberg
 
@@ -33,15 +34,49 @@ def no_interior():
     return m
 
 
+def must_run():
+    """Its start breaks the leader's rows, and the time is too short for a tree."""
+    m = papers.investor(48)[0]
+    m.leader.must_run = pyo.Constraint(expr=m.leader.made[0, 0] >= 50)
+    return m
+
+
+def ring_roads(nodes=14):
+    roads = {
+        (k, (k + step) % nodes): (4 + k % 3, 1 + abs(step) / 2)
+        for k in range(nodes)
+        for step in (-3, -1, 1, 3)
+    }
+    trips = {(k, j): 1 + k * j % 3 / 2 for k in range(nodes) for j in range(nodes) if j != k}
+    return papers.road_design(roads, trips, dict.fromkeys(list(roads)[::7], 0.2))
+
+
+def price_setters():
+    m = pyo.ConcreteModel()
+    m.operator, m.leader = eq.Agent(), eq.Leader(range(2))
+    sold = m.operator.sold = pyo.Var(range(2), range(6), bounds=(0, 70))
+    m.operator.need = pyo.Constraint(range(6), rule=lambda _, s: sum(sold[:, s]) == 80 + 10 * s)
+    for k, firm in m.leader.items():
+        firm.offer = pyo.Var(bounds=(0, 30), initialize=10 + 5 * k)
+        margins = (eq.dual(m.operator.need[s]) - 10 - 5 * k for s in range(6))
+        papers.maximize(firm, sum(margin * sold[k, s] for s, margin in enumerate(margins)))
+    m.operator.cost = pyo.Objective(expr=sum(m.leader[k].offer * sold[k, s] for k, s in sold))
+    return m
+
+
 # Each row's models, and the time limit of each.
 ROWS = {
     "published": (lambda: [problem.build()[0] for problem in PROBLEMS.values()], 5),
-    "textbook": (lambda: [stackelberg(40), quartic(), risk_budget(), no_interior()], 5),
-    "offers, 6 buses": (lambda: [offer_market(6, range(24), True)], 10),
-    "offers, 24 buses": (lambda: [offer_market(24, range(8, 14), True)], 10),
-    "hub, 12 hours": (lambda: [hub_bidding.build(periods=12)], 15),
-    "24 buses, 2 tied hours": (lambda: [quantity_market(24, 2, ramp=0.1)], 10),
-    "24 buses, a tied day": (lambda: [quantity_market(24, ramp=0.1)], 20),
+    "curved": (lambda: [quartic(), risk_budget(), no_interior(), papers.quartic_follower()], 3),
+    "roads": (lambda: [ring_roads()], 5),
+    "tolls": (lambda: [papers.tolls(4, 8, 6)[0]], 4),
+    "interdiction": (lambda: [papers.interdiction(7, 7, 4)[0]], 4),
+    "must run": (lambda: [must_run()], 2),
+    "offers": (lambda: [offer_market(24, range(8, 14), True)], 6),
+    "hub": (lambda: [hub_bidding.build(periods=12)], 5),
+    "price setters": (lambda: [price_setters()], 5),
+    "3 tied hours": (lambda: [quantity_market(24, 3, ramp=0.1, first=10)], 6),
+    "a tied day": (lambda: [quantity_market(24, ramp=0.1)], 12),
 }
 
 
@@ -74,15 +109,12 @@ def run(build, limit, skip=()):
     for m in build():
         began = time.process_time()
         result = eq.solve(m, time_limit=limit, skip=skip, executor="serial", progress=False)
-        (leader,) = (
-            one for one in m.block_data_objects() if isinstance(one.parent_component(), eq.Leader)
-        )
-        (objective,) = leader.component_data_objects(pyo.Objective)
-        merit = (
-            -math.inf if result.certificate is None else -objective.sense * result.objective(leader)
-        )
+        leaders = [k for k in m.block_data_objects() if isinstance(k.parent_component(), eq.Leader)]
+        senses = [next(k.component_data_objects(pyo.Objective)).sense for k in leaders]
+        merits = (-sense * result.objective(k) for sense, k in zip(senses, leaders, strict=True))
+        merit = -math.inf if result.certificate is None else sum(merits)
         proved = result.solved and result.certificate.scope == "global"
-        figures = proved, result.solved, merit, result.gap, time.process_time() - began
+        figures = proved, result.solved, merit, result.gap or 0.0, time.process_time() - began
         totals = Run(*map(sum, zip(totals, figures, strict=True)))
         stages |= {stage.name for stage in result.stats}
     return totals, stages
@@ -92,7 +124,7 @@ def main(quick=False, names=()):
     print("| models | without | verdicts | objective | gap | seconds |\n|---|---|---|--:|--:|--:|")
     run(lambda: [stackelberg(2)], 5)  # The first solve also pays for imports.
     chosen, useful = [name for name in ROWS if not names or name.startswith(tuple(names))], set()
-    for name in ["offers, 6 buses"] if quick else chosen:
+    for name in ["tolls"] if quick else chosen:
         usual, stages = run(*ROWS[name])
         print(f"| **{name}** | | {usual} |", flush=True)
         for stage in [stage for stage in NAMES if stage in stages][: 1 if quick else None]:

@@ -54,7 +54,7 @@ def add_flows(operator, buses, lines, hours):
     return arrivals
 
 
-def add_dispatch(operator, grid, rivals, sales, hours, ramp=None):
+def add_dispatch(operator, grid, rivals, sales, hours, ramp=None, first=0):
     """The operator serves a daily load from the rivals' units and the leaders' `sales`."""
     peaks, lines, units = grid
     output = operator.output = pyo.Var(rivals, hours, bounds=lambda _, g, t: (0, units[g][1]))
@@ -65,7 +65,7 @@ def add_dispatch(operator, grid, rivals, sales, hours, ramp=None):
 
     @operator.Constraint(list(supply))
     def balance(_, bus, t):
-        load = peaks[bus] * (0.8 + 0.2 * np.sin(2 * np.pi * (t - 8) / 24))
+        load = peaks[bus] * (0.8 + 0.2 * np.sin(2 * np.pi * (first + t - 8) / 24))
         return supply[bus, t] + shed[bus, t] + sales.get((bus, t), 0) == load
 
     def within_ramp(_, g, t):
@@ -96,11 +96,11 @@ def _add_store(firm, peaks, hours):
     return {(int(np.argmax(peaks)), t): firm.out[t] - firm.into[t] for t in hours}, 0
 
 
-def quantity_market(buses, hours=24, ramp=None, store=False, leaders=1):
+def quantity_market(buses, hours=24, ramp=None, store=False, leaders=1, first=0):
     """Each `m.firm[k]` chooses its sales, and is paid nodal prices.
 
     It owns three of the largest units after the very largest, or one store. `ramp` ties the
-    rivals' hours, as a share of their capacity.
+    rivals' hours, as a share of their capacity. The hours begin at `first` o'clock.
     """
     grid, hours = read_grid(buses), range(hours)
     peaks, _, units = grid
@@ -115,7 +115,7 @@ def quantity_market(buses, hours=24, ramp=None, store=False, leaders=1):
     ]
     sales = {place: sold for mine, _ in trades for place, sold in mine.items()}
     rivals = [g for g in range(len(units)) if g not in own]
-    add_dispatch(m.operator, grid, rivals, sales, hours, ramp)
+    add_dispatch(m.operator, grid, rivals, sales, hours, ramp, first)
     for firm, (mine, cost) in zip(m.firm.values(), trades, strict=True):
         revenue = sum(eq.dual(m.operator.balance[place]) * sold for place, sold in mine.items())
         firm.profit = pyo.Objective(expr=revenue - cost, sense=pyo.maximize)

@@ -9,7 +9,8 @@ import numpy as np
 
 from eqlib import progress
 from eqlib.bilevel.options import LeaderOptions
-from eqlib.bilevel.problem import derive_mpec
+from eqlib.bilevel.problem import decided_columns, derive_mpec
+from eqlib.bilevel.reformulations.path_pricing import path_pricing
 from eqlib.bilevel.route import Route, plan_route
 from eqlib.caveats import Caveat
 from eqlib.forms.allowance import most_allowed
@@ -17,7 +18,7 @@ from eqlib.forms.kkt import KKT
 from eqlib.settings import Settings
 from eqlib.workers.pool import Workers
 from eqsolvers.algebra.arrays import Floats
-from eqsolvers.algebra.problems import Deadline
+from eqsolvers.algebra.problems import Deadline, Program
 from eqsolvers.analysis.polish import is_feasible, polished
 from eqsolvers.analysis.propagation import propagated
 from eqsolvers.analysis.rays import endless_descent
@@ -69,12 +70,20 @@ class Incumbent:
         return self.ray is not None or self.bound >= self.cost - self.allowed
 
     @property
+    def is_small(self) -> bool:
+        return self.route.pairs.program.width < LARGE_COLUMNS
+
+    @property
     def has_large_tree(self) -> bool:
         return max(tree.size for _, tree in self.route.compact.trees) >= LARGE_COLUMNS
 
     @property
     def has_priced_tree(self) -> bool:
         return any(isinstance(tree, BranchAndPrice) for _, tree in self.route.compact.trees)
+
+    @cached_property
+    def path_pricing(self) -> Program | None:
+        return path_pricing(self.mpec, decided_columns(self.kkt))
 
     def share_of_cost(self, share: float) -> float:
         return share * abs(self.cost) if math.isfinite(self.cost) else 0.0
@@ -145,6 +154,13 @@ class Incumbent:
     def has_start(self) -> bool:
         variables = self.kkt.game.variables
         return bool(np.isfinite(variables.values[variables.owner == self.leader]).all())
+
+    def spread_starts(self) -> list[Floats]:
+        """The start, with the bounded decisions near either end of their ranges."""
+        program = self.mpec.program
+        spread = np.isfinite(program.upper - program.lower) & ~self.mpec.following
+        across = (program.lower + share * (program.upper - program.lower) for share in (0.1, 0.9))
+        return [np.where(spread, z, program.start) for z in across] if spread.any() else []
 
     def follow(self, z: Floats, improve: bool = True, deadline: Deadline | None = None) -> None:
         """The followers' answer to the leader's decisions in z is a point, if it keeps the rows."""

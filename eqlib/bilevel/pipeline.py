@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ from eqlib.bilevel.bounds.irregular import irregular_points, search_irregular
 from eqlib.bilevel.bounds.own_trees import branch_and_bound, branch_briefly
 from eqlib.bilevel.bounds.rlt import bound_by_products
 from eqlib.bilevel.bounds.solver_tree import (
+    find_any_point,
     has_value_function,
-    solve_big_m,
     solve_briefly,
     solve_dual,
     solve_globally,
+    solve_path_pricing,
 )
 from eqlib.bilevel.heuristics.alternating import alternate
+from eqlib.bilevel.heuristics.descent import MOST_DECISIONS, descend_implicitly
 from eqlib.bilevel.heuristics.local_search import search_locally
 from eqlib.bilevel.heuristics.regularization import regularize, solve_locally
 from eqlib.bilevel.incumbent import Incumbent
@@ -55,14 +58,6 @@ def _is_convex(state: Incumbent) -> bool:
     return _is_searching(state) and state.route.compact.is_convex
 
 
-def _is_small(state: Incumbent) -> bool:
-    return state.route.pairs.program.width < LARGE_COLUMNS
-
-
-def _lacks_points(state: Incumbent) -> bool:
-    return _is_searching(state) and (_is_small(state) or state.best is None)
-
-
 def _own_trees_lead(state: Incumbent) -> bool:
     named = state.settings.solver or state.settings.solver_options or state.options.names_form
     return not (named or state.route.curves) and state.route.compact.is_convex
@@ -75,11 +70,11 @@ def _short_tree_applies(state: Incumbent) -> bool:
 def _start_applies(state: Incumbent) -> bool:
     """On a large market it pays only where the user gave values, or no other stage finds points."""
     wanted = state.has_start or not _is_convex(state) or state.options.quick
-    return len(state.kkt.mcp) < LARGE_COLUMNS or (wanted and not state.route.curves)
+    return len(state.kkt.mcp) < LARGE_COLUMNS or wanted
 
 
 def _start(state: Incumbent, _: Deadline) -> None:
-    is_cheap = _is_small(state) or state.options.quick or not _is_convex(state)
+    is_cheap = state.is_small or state.options.quick or not _is_convex(state)
     state.follow(state.mpec.program.start, improve=is_cheap)
 
 
@@ -88,12 +83,22 @@ def _short_solver_applies(state: Incumbent) -> bool:
         return False
     if state.options.names_form:
         return state.options.quick and state.best is not None
-    return not state.route.curves and len(state.kkt.mcp) < LARGE_COLUMNS
+    return not state.route.curves and state.is_small
+
+
+def _descent_applies(state: Incumbent) -> bool:
+    program, mpec = state.mpec.program, state.mpec
+    decisions = (~mpec.following & (program.lower < program.upper)).sum()
+    is_smooth = _is_searching(state) and not (_is_convex(state) or len(program.integer))
+    return is_smooth and 0 < decisions <= MOST_DECISIONS and not mpec.functions.is_affine
 
 
 def _scholtes_applies(state: Incumbent) -> bool:
     is_new = state.route.reformulation.proves is not Proof.LOCAL
-    return _lacks_points(state) and is_new and not len(state.mpec.program.integer)
+    is_needed = _is_searching(state) and (
+        state.best is None or (state.is_small and not _is_convex(state))
+    )
+    return is_new and is_needed and not len(state.mpec.program.integer)
 
 
 def _solver_applies(state: Incumbent) -> bool:
@@ -102,12 +107,19 @@ def _solver_applies(state: Incumbent) -> bool:
         return False
     if state.options.quick and state.best is not None:
         return bool(state.route.curves) and not state.options.names_form
+    if state.local and not state.is_small and state.route.pairs.program.constraints.nonlinear:
+        # Even the root of such a tree takes minutes, so it waits for a time limit.
+        return state.deadline.seconds is not None
     if not _own_trees_lead(state):
         return True
-    return _is_small(state) if state.has_priced_tree else not state.has_large_tree
+    return state.is_small if state.has_priced_tree else not state.has_large_tree
 
 
-def _tree(state: Incumbent, deadline: Deadline) -> None:
+def _splits(state: Incumbent) -> bool:
+    return _is_convex(state) and (state.has_priced_tree or len(state.route.compact.trees) > 1)
+
+
+def _decompose(state: Incumbent, deadline: Deadline) -> None:
     """Alone it uses all of a time limit. Before a solver that the user named, at most half."""
     is_last = not _solver_applies(state)
     share = 1.0 if is_last or _own_trees_lead(state) else 0.5
@@ -119,24 +131,27 @@ def _dual_applies(state: Incumbent) -> bool:
 
 
 STAGES = (
+    # Where the problem has one of these shapes, a paper would state it as one MILP.
+    Stage("path_pricing", lambda s: _is_searching(s) and s.path_pricing, solve_path_pricing, 0.9),
     Stage("dual", _dual_applies, solve_dual, 0.9),
     # Most small problems end within a few nodes.
     Stage("short_tree", _short_tree_applies, branch_briefly, 1 / 4),
     Stage("start", _start_applies, _start),
+    Stage("any_point", lambda s: s.best is None and _start_applies(s), find_any_point, 1 / 4),
     Stage("short_solver", _short_solver_applies, solve_briefly, 1 / 8),
     Stage("local_solver", lambda s: s.route.reformulation.proves is Proof.LOCAL, solve_locally),
     # Good points, the cheaper ways first.
     Stage("alternating", _is_convex, alternate, 0.7),
+    Stage("descent", _descent_applies, descend_implicitly, 1 / 2),
     Stage("scholtes", _scholtes_applies, regularize, 0.6),
-    Stage(
-        "big_m", lambda s: _lacks_points(s) and s.route.pairs.program.is_linear, solve_big_m, 0.2
-    ),
     Stage("local_search", _is_searching, search_locally),
     # The bound. A large tree seldom gets far beyond that of its root.
     Stage("rlt", lambda s: _is_convex(s) and s.has_large_tree, bound_by_products, 0.8),
-    Stage("tree", _is_convex, _tree),
-    Stage("local_search", lambda s: _is_convex(s) and not s.local, search_locally),
+    Stage("tree", _splits, _decompose),
     Stage("solver", _solver_applies, solve_globally),
+    Stage(
+        "tree", lambda s: _is_convex(s) and not _splits(s), partial(branch_and_bound, patient=True)
+    ),
 )
 NAMES = (*PRESOLVE, *dict.fromkeys(stage.name for stage in STAGES), "irregular_points")
 

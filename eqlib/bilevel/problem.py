@@ -84,3 +84,8 @@ def derive_mpec(kkt: KKT, leader: int | Ints, x: Floats) -> MPEC:
     return MPEC(
         program, functions, paired, lower[paired], upper[paired], Expressions.zeros(0, size)
     )
+
+
+def decided_columns(kkt: KKT) -> Mask:
+    """Those that an agent chooses, as against prices and multipliers."""
+    return np.r_[kkt.game.variables.owner >= 0, np.zeros(len(kkt.mcp) - kkt.game.width, bool)]

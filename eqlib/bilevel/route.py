@@ -15,10 +15,11 @@ from eqlib.bilevel.parametric.curves.blocks import find_blocks
 from eqlib.bilevel.parametric.curves.payments import with_payment_bounds
 from eqlib.bilevel.parametric.curves.tracing import Curves, with_curves
 from eqlib.bilevel.presolve.products import bent_rows, without_products
+from eqlib.bilevel.presolve.symmetry import Merged, merged
 from eqlib.bilevel.presolve.units import Units, in_units
-from eqlib.bilevel.problem import MPEC
+from eqlib.bilevel.problem import MPEC, decided_columns
 from eqlib.bilevel.reformulations import REFORMULATIONS, Context, Reformulation
-from eqlib.bilevel.reformulations.expansion import expanded
+from eqlib.bilevel.reformulations.linearization import expanded, linearized
 from eqlib.caveats import Caveat
 from eqlib.declare.curve import Curve
 from eqlib.errors import ModelError, SolverError
@@ -31,7 +32,7 @@ from eqsolvers.backends import Feature, has, solvers_with
 
 # Tracing pays if it replaces this many inequalities in one block, or in all.
 _IN_ONE_BLOCK, _IN_ALL = 20, 100
-PRESOLVE = "critical_regions", "curves", "strong_duality"
+PRESOLVE = "critical_regions", "curves", "symmetry", "strong_duality"
 _FEW = "it is exact, and curves would replace few inequalities"
 
 
@@ -47,6 +48,8 @@ class Route:
     pairs: Pairs
     curves: Curves | None
     solver: str | None
+    # The curves, or else the followers without their symmetry.
+    smaller: Curves | Merged | None
 
     def __str__(self) -> str:
         return f"Reformulation '{self.reformulation.name}'{self.reason and ': '}{self.reason}."
@@ -54,7 +57,7 @@ class Route:
     @property
     def kept(self) -> Ints:
         """The KKT system's columns that are the first of the pairs."""
-        return self.curves.kept if self.curves else np.arange(len(self.kkt.mcp))
+        return self.smaller.kept if self.smaller else np.arange(len(self.kkt.mcp))
 
     @cached_property
     def compact(self) -> Compact:
@@ -70,12 +73,12 @@ class Route:
 
     def restore(self, y: Floats) -> Floats:
         return self.units.columns * (
-            self.curves.restore(y) if self.curves else y[: len(self.kkt.mcp)]
+            self.smaller.restore(y) if self.smaller else y[: len(self.kkt.mcp)]
         )
 
     def reduce(self, z: Floats) -> Floats:
         y = z / self.units.columns
-        return self.pairs.lifted(self.curves.reduce(y) if self.curves else y)
+        return self.pairs.lifted(self.smaller.reduce(y) if self.smaller else y)
 
     def build(
         self, pairs: Pairs, deadline: Deadline, relaxation: float = 0.0
@@ -92,6 +95,9 @@ class Route:
             caveat = Caveat.GRID if program.width > width else caveat
         elif self.curves:
             program = with_payment_bounds(program, self.curves)
+        if not program.is_linear and len(program.integer):
+            exact = linearized(program)
+            program = exact if exact.is_linear else program
         cost = program.objective.scaled(1 / self.units.cost)
         return replace(program, objective=cost), caveat
 
@@ -123,17 +129,24 @@ def plan_route(
 
     if (chosen is None or chosen.on_curves) and "curves" not in options.skip:
         curves, reason = _traced(kkt, mpec, chosen is not None, deadline)
-    pairs = presolved(curves.mpec if curves else mpec)
+    smaller: Curves | Merged | None = curves
+    if (
+        not (curves or options.names_form or "symmetry" in options.skip)
+        and len(mpec.paired) >= _IN_ONE_BLOCK
+    ):
+        with stats.stage("symmetry"):
+            smaller = merged(mpec)
+    pairs = presolved(smaller.mpec if smaller else mpec)
     if chosen is None and not curves and reason == _FEW and _has_products(pairs):
         # Products that stay are bounded far more tightly on a curve, however small its block.
         curves, reason = _traced(kkt, mpec, True, deadline)
-        pairs = presolved(curves.mpec) if curves else pairs
+        pairs, smaller = (presolved(curves.mpec), curves) if curves else (pairs, smaller)
     if chosen is None or chosen.on_curves:
         fitting = (one for one in REFORMULATIONS.values() if one.on_curves == bool(curves))
         chosen = chosen if chosen and curves else next(fitting)
     if refusal := chosen.refusal(pairs):
         raise ModelError(f"reformulation='{chosen.name}' {refusal}.")
-    return Route(chosen, reason, kkt, options, units, pairs, curves, solver)
+    return Route(chosen, reason, kkt, options, units, pairs, curves, solver, smaller)
 
 
 def _has_products(pairs: Pairs) -> bool:
@@ -146,9 +159,7 @@ def _traced(kkt: KKT, mpec: MPEC, asked: bool, deadline: Deadline) -> tuple[Curv
     limits[mpec.paired] = np.isfinite([mpec.floor, mpec.cap]).sum(axis=0)
     if not asked and limits.sum() < _IN_ONE_BLOCK:
         return None, _FEW
-    decided = np.zeros(len(limits), dtype=bool)
-    decided[: kkt.game.width] = kkt.game.variables.owner >= 0
-    blocks = find_blocks(mpec, decided)
+    blocks = find_blocks(mpec, decided_columns(kkt))
     if not blocks:
         return (
             None,
@@ -159,7 +170,7 @@ def _traced(kkt: KKT, mpec: MPEC, asked: bool, deadline: Deadline) -> tuple[Curv
         return None, _FEW
     try:
         with stats.stage("curves"):
-            curves = with_curves(mpec, blocks, deadline)
+            curves = with_curves(mpec, blocks, deadline.share(3 / 4))
     except UntracedError as error:
         return None, f"it is exact, and the curves could not be traced ({error})"
     met = f"{len(blocks)} blocks of followers" if len(blocks) > 1 else "one block of followers"

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from eqlib.bilevel.bounds.own_trees import branch_briefly
 from eqlib.bilevel.incumbent import Incumbent
 from eqlib.bilevel.pairs import Pairs
-from eqlib.bilevel.reformulations import big_m
 from eqlib.bilevel.route import Route
 from eqlib.caveats import Caveat
 from eqlib.errors import SolverError
@@ -24,7 +23,7 @@ from eqsolvers.analysis.propagation import propagated
 from eqsolvers.analysis.rays import may_be_unbounded
 from eqsolvers.backends import Controls, Feature, Role, has
 from eqsolvers.backends.loading import MissingFunctionError
-from eqsolvers.backends.programs import solver_with
+from eqsolvers.backends.programs import solve_program, solver_with
 from eqsolvers.search.budget import Budget, usual_nodes
 from eqsolvers.search.parts import Watcher, solve_by_parts
 from eqsolvers.tolerances import (
@@ -71,28 +70,44 @@ def has_value_function(state: Incumbent) -> bool:
 
 
 def solve_dual(state: Incumbent, deadline: Deadline) -> None:
-    """Without the pairs it is a relaxation in any case. The followers then answer its decisions."""
+    """Without the pairs it is a relaxation in any case."""
     route, program = state.route, state.route.compact.problem.program
+    program = replace(program, objective=program.objective.scaled(1 / route.units.cost))
+    _solve_milp(state, program, lambda y: route.restore(route.compact.whole(y)), deadline)
+
+
+def solve_path_pricing(state: Incumbent, deadline: Deadline) -> None:
+    assert state.path_pricing is not None
+    _solve_milp(state, state.path_pricing, lambda y: y[: len(state.kkt.mcp)], deadline)
+
+
+def _solve_milp(
+    state: Incumbent, program: Program, restore: Callable[[Floats], Floats], deadline: Deadline
+) -> None:
+    """One whose optimum bounds the leader's. The followers then answer its decisions."""
     state.solver = state.stage_solver = solver_with(Role.MIP, state.settings.solver)
-    cost = program.objective.scaled(1 / route.units.cost)
-    controls = Controls(feasibility=MIP_FEASIBILITY, absolute_gap=state.resolution)
-    watch = _Watch(state, deadline)
-    found = solve_by_parts(
-        replace(program, objective=cost), state.solver, deadline, controls, route.units.cost, watch
+    options = state.settings.solver_options if state.solver == state.settings.solver else {}
+    controls = Controls(
+        absolute_gap=state.resolution, relative_gap=state.settings.tolerance / 2, options=options
     )
+    watch = _Watch(state, deadline)
+    found = solve_by_parts(program, state.solver, deadline, controls, state.route.units.cost, watch)
     if found.x is not None:
-        state.follow(
-            route.restore(route.compact.whole(found.x)), deadline=state.deadline.with_grace(0.3)
-        )
+        state.follow(restore(found.x), deadline=state.deadline.with_grace(0.3))
     if found.stop in (Stop.CONVERGED, Stop.LIMIT) and not _beyond_trust(program):
         state.raise_bound(found.bound)
 
 
-def solve_big_m(state: Incumbent, deadline: Deadline) -> None:
-    """A MIP solver's heuristics find points, whatever M is guessed."""
-    route = replace(state.route, reformulation=big_m.REFORMULATION)
-    brief = Controls(nodes=usual_nodes(route.pairs.program.width) // 32)
-    branch(state, route, route.pairs, brief, deadline)
+def find_any_point(state: Incumbent, deadline: Deadline) -> None:
+    """Any decision that keeps the linear rows, of the leader and of the followers' conditions."""
+    route, program = state.route, state.route.pairs.program
+    aimless = replace(program, objective=Expressions.zeros(1, program.width))
+    state.stage_solver = solver_with(Role.MIP, state.settings.solver)
+    found = solve_program(
+        aimless.with_rows(program.constraints.affine_rows), state.stage_solver, deadline
+    )
+    if found.x is not None:
+        state.follow(route.restore(found.x))
 
 
 def _check_verdict(state: Incumbent) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from eqlib.bilevel.heuristics.neighbours import descend, recombined
 from eqlib.bilevel.incumbent import Incumbent
+from eqlib.bilevel.problem import decided_columns
 from eqlib.forms.allowance import slopes_at
 from eqsolvers.algebra.arrays import Floats, Mask, linked_columns
 from eqsolvers.algebra.expressions import Expressions
@@ -71,7 +72,7 @@ class _Penalty:
 def alternate(incumbent: Incumbent, deadline: Deadline) -> None:
     """The relaxation gives a bound, and the price taker's quantities. Starts then vary the best."""
     route, workers = incumbent.route, incumbent.workers
-    compact, variables = route.compact, incumbent.kkt.game.variables
+    compact = route.compact
     program, relaxation = compact.problem.program, compact.relaxation
     bound, root = relaxation.solve(program.lower, program.upper, incumbent.deadline)
     incumbent.raise_bound(bound / route.units.cost)
@@ -80,7 +81,7 @@ def alternate(incumbent: Incumbent, deadline: Deadline) -> None:
     cost = compact.narrowed(route.pairs.mpec.program.objective.summed())
     # Whatever shares a row with the agents' own variables is a quantity.
     _, part = linked_columns(program.constraints.pattern)
-    quantities = np.isin(part, part[np.flatnonzero(variables.owner >= 0)])
+    quantities = np.isin(part, part[np.flatnonzero(decided_columns(incumbent.kkt)[route.kept])])
     penalty = _Penalty(compact.problem, relaxation, cost, quantities, deadline)
 
     known: dict[float, Floats] = {}

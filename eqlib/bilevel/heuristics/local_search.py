@@ -7,6 +7,7 @@ import numpy as np
 from eqlib.bilevel.bounds.solver_tree import branch
 from eqlib.bilevel.heuristics.neighbours import around, descend, search_within
 from eqlib.bilevel.incumbent import Incumbent
+from eqlib.bilevel.problem import decided_columns
 from eqlib.bilevel.route import Route
 from eqlib.forms.allowance import slopes_at
 from eqsolvers.algebra.arrays import Floats, finite_or
@@ -124,9 +125,9 @@ def _curved_neighbours(incumbent: Incumbent, route: Route, deadline: Deadline) -
 
 def _box_is_searched(incumbent: Incumbent, route: Route, deadline: Deadline) -> bool:
     """An exact search around the decisions, in which prices and multipliers are free."""
-    owner, program = incumbent.kkt.game.variables.owner, route.pairs.program
+    program = route.pairs.program
     y, before, reach = _point(incumbent, route), incumbent.cost, np.full(program.width, np.inf)
-    decided = np.flatnonzero(np.isin(route.kept, np.flatnonzero(owner >= 0)))
+    decided = np.flatnonzero(decided_columns(incumbent.kkt)[route.kept])
     reach[decided] = _REACH * np.maximum(abs(y[decided]), 1.0)
     whole = np.searchsorted(route.kept, incumbent.mpec.program.integer)
     reach[whole] = np.floor(_REACH * abs(y[whole]))

@@ -45,7 +45,7 @@ def bent_rows(program: Program) -> tuple[Ints, Expressions, Floats]:
     They come as numbers, as functions that would be convex if all were well, and with the signs
     that made them so.
     """
-    rows = Expressions.stack([program.objective.summed(), program.constraints])
+    rows = program.functions
     rows, signs = (
         replace(rows, nonlinear=Nonlinear()),
         np.r_[1, -1 + 2 * (program.row_upper < np.inf)],
@@ -77,13 +77,10 @@ def without_products(pairs: Pairs, deadline: Deadline) -> Pairs:
     if bent[0] == 0 and not convex[0]:
         cost, added = _with_curvature(targets.take(bent == 0), pairs)
         targets, used = Expressions.stack([cost, targets.take(bent > 0)]), used + added
-    rows = Expressions.stack([program.objective.summed(), program.constraints])
+    rows = program.functions
     others = replace(rows, nonlinear=Nonlinear()).scaled(~np.isin(np.arange(len(rows)), bent))
     rows = replace(others + targets.scaled(signs).summed(bent, len(rows)), nonlinear=rows.nonlinear)
-    cost, rows = rows.take(np.array([0])), rows.take(np.arange(1, len(rows)))
-    return replace(
-        pairs, program=replace(program, objective=cost, constraints=rows), multiples=used
-    )
+    return replace(pairs, program=program.with_functions(rows), multiples=used)
 
 
 def _cancelled(

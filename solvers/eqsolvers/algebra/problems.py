@@ -144,6 +144,15 @@ class Program:
         """Linear rows, and an objective of degree two at most."""
         return self.constraints.is_affine and not self.objective.nonlinear
 
+    @property
+    def functions(self) -> Expressions:
+        """The whole cost as row 0, and then the constraints."""
+        return Expressions.stack([self.objective.summed(), self.constraints])
+
+    def with_functions(self, functions: Expressions) -> "Program":
+        first = np.arange(len(functions)) == 0
+        return replace(self, objective=functions.take(first), constraints=functions.take(~first))
+
     def convex_constraints(self) -> Mask:
         convex, concave = convex_rows(self.constraints, self.lower, self.upper)
         return (convex | np.isinf(self.row_upper)) & (concave | np.isinf(self.row_lower))

@@ -62,7 +62,7 @@ def with_spare_columns(program: Program) -> Program:
 
 def lagrangian_hessian(program: Program) -> tuple[Ints, Ints, Expressions]:
     """The upper triangle as (rows, columns, entries), in x, then row weights, objective first."""
-    functions = Expressions.stack([program.objective.summed(), program.constraints])
+    functions = program.functions
     curved = np.flatnonzero(~functions.affine_rows)
     owners, first, slopes = functions.take(curved).derivatives
     slope, second, entries = slopes.derivatives

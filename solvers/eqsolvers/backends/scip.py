@@ -33,6 +33,8 @@ _STOPS = {
 }
 # SoPlex complains on stdout when SCIP tightens its tolerances beyond these.
 _QUIET = {"constraints/nonlinear/tightenlpfeastol": False, "propagating/obbt/dualfeastol": 1e-7}
+# Multiplied out, the powers of a sum lose their sign, and are bounded far more weakly.
+_UNEXPANDED = {"expr/pow/expandmaxexponent": 1}
 _CEILING = "cost"
 _ITERATIONS_PER_NODE = 100
 # SCIP prints each error on stderr besides raising it, and PySCIPOpt has no switch for that.
@@ -62,7 +64,7 @@ def load(program: Program, options: dict[str, Any]) -> tuple[Any, list[Any]]:
 
     The option `fast` spends less on presolving, cuts and heuristics, and more on branching.
     """
-    model, options = scip.Model(), _QUIET | options
+    model, options = scip.Model(), _QUIET | _UNEXPANDED | options
     model.hideOutput()
     if options.pop("plain", False):
         _search_plainly(model)

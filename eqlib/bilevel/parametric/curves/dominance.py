@@ -23,9 +23,7 @@ def undominated(
     """The MPEC's last columns are the blocks' prices, and `sales` are their quantities."""
     program, count = mpec.program, len(curves)
     first = program.width - count
-    row, column, slopes = Expressions.stack(
-        [program.objective.summed(), program.constraints]
-    ).derivatives
+    row, column, slopes = program.functions.derivatives
     priced = column >= first
     keys, place = np.unique(row[priced] * count + column[priced] - first, return_inverse=True)
     (row, block), slopes = np.divmod(keys, count), slopes.take(priced).summed(place, len(keys))
