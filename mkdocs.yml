@@ -28,6 +28,7 @@ nav:
       - Come from GAMS or Julia: translating.md
   - Explanation:
       - Methods and the certificate: methods.md
+      - How the searches work: search.md
       - Solvers: solvers.md
       - Performance: performance.md
       - Architecture: architecture.md

@@ -131,7 +131,7 @@ def test_ctrl_c_returns_the_best_point(monkeypatch, few_nodes, optimum):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pipeline, "branch_and_bound", interrupt)
+    monkeypatch.setattr(solver_tree, "_search", interrupt)
     m = tied_hours()
     result = eq.solve(m)
     assert result.status == "limit"

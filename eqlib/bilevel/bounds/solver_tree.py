@@ -259,7 +259,7 @@ class _Watch:
         incumbent, budget = self.incumbent, Budget.usual(part.width, self.deadline, patient=True)
         share = part.width / max(incumbent.route.pairs.program.width, part.width) if place else 1.0
         # A small tree is worth finishing, in case the allowance hides a better point.
-        fewest = usual_nodes(part.width) // 32
+        fewest = usual_nodes(part.width) // 4
 
         def hear(cost: float, bound: float, nodes: int) -> bool:
             incumbent.show(cost, bound, place)

@@ -1,7 +1,7 @@
 """Descent in the leader's decisions alone, with the followers' answer as an implicit function.
 
 On the conditions that hold as equations, F(x, y) = 0, the implicit function theorem gives
-dy/dx = -(dF/dy)^-1 dF/dx. This is sensitivity-based descent, as in Tobin and Friesz (1988).
+dy/dx = -(dF/dy)^-1 dF/dx.
 """
 
 from contextlib import suppress

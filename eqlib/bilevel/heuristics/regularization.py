@@ -1,4 +1,4 @@
-"""A local solver on relaxations of complementarity that tighten step by step (Scholtes, 2001)."""
+"""A local solver on relaxations of complementarity that tighten step by step."""
 
 from dataclasses import replace
 

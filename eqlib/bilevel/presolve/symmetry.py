@@ -1,8 +1,8 @@
 """Merges followers' unknowns that nothing tells apart, such as those of identical units.
 
-Colour refinement finds the classes (Grohe, Kersting, Mladenov and Selman, 2014). If the conditions
-are monotone, a solution stays one when it is averaged over each class, and the leader, whose
-columns are classes of their own, sees no difference. One pair then stands for a whole class.
+Colour refinement finds the classes. If the conditions are monotone, a solution stays one when it
+is averaged over each class, and the leader, whose columns are classes of their own, sees no
+difference. One pair then stands for a whole class.
 """
 
 from dataclasses import dataclass, replace
