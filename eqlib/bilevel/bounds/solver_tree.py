@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from eqlib.bilevel.bounds.own_trees import branch_briefly
 from eqlib.bilevel.incumbent import Incumbent
 from eqlib.bilevel.pairs import Pairs
+from eqlib.bilevel.problem import decided_columns
+from eqlib.bilevel.reformulations.path_pricing import cost_step
 from eqlib.bilevel.route import Route
 from eqlib.caveats import Caveat
 from eqlib.errors import SolverError
@@ -87,15 +89,17 @@ def _solve_milp(
     """One whose optimum bounds the leader's. The followers then answer its decisions."""
     state.solver = state.stage_solver = solver_with(Role.MIP, state.settings.solver)
     options = state.settings.solver_options if state.solver == state.settings.solver else {}
-    controls = Controls(
-        absolute_gap=state.resolution, relative_gap=state.settings.tolerance / 2, options=options
-    )
+    step = cost_step(state.mpec, decided_columns(state.kkt))
+    gaps = max(state.resolution, 0.99 * step), state.settings.tolerance / 2
+    controls = Controls(absolute_gap=gaps[0], relative_gap=gaps[1], options=options)
     watch = _Watch(state, deadline)
     found = solve_by_parts(program, state.solver, deadline, controls, state.route.units.cost, watch)
     if found.x is not None:
         state.follow(restore(found.x), deadline=state.deadline.with_grace(0.3))
     if found.stop in (Stop.CONVERGED, Stop.LIMIT) and not _beyond_trust(program):
-        state.raise_bound(found.bound)
+        bound, base = found.bound, float(state.mpec.program.objective.constant.sum())
+        whole = base + step * np.ceil((bound - base) / step - 1e-3) if step else bound
+        state.raise_bound(max(bound, whole))
 
 
 def find_any_point(state: Incumbent, deadline: Deadline) -> None:
@@ -257,6 +261,9 @@ class _Watch:
 
     def __call__(self, part: Program, place: str) -> Callable[[float, float, int], bool]:
         incumbent, budget = self.incumbent, Budget.usual(part.width, self.deadline, patient=True)
+        if part.is_linear and not part.sos1 and not incumbent.options.names_form:
+            # A MILP's tree is finite, and its gap may close slowly at first.
+            budget.shrink, budget.most = 0.95, 4 * budget.most
         share = part.width / max(incumbent.route.pairs.program.width, part.width) if place else 1.0
         # A small tree is worth finishing, in case the allowance hides a better point.
         fewest = usual_nodes(part.width) // 4

@@ -5,6 +5,8 @@ and strong duality is a linear row (Labbe, Marcotte and Savard, 1998). The bound
 users' own problems: nobody pays more on an arc than it would cost to go round.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ from eqsolvers.algebra.arrays import (
     Mask,
     Matrix,
     diagonal,
+    finite_or,
     linked_columns,
     members,
     sparse,
@@ -59,16 +62,8 @@ def path_pricing(mpec: MPEC, decided: Mask) -> Program | None:
     toll, weight = lengths.linear.indices, lengths.linear.data
     if not (_earns_tolls(mpec, flows[tolled], lengths) and (lengths.constant >= 0).all()):
         return None
-    count, user = linked_columns(functions.pattern[:, mpec.paired] + sp.eye_array(len(is_flow)))
-    amounts, longest, incidence = (
-        np.ones(program.width),
-        np.zeros(len(flows)),
-        rows.linear[:, flows],
-    )
-    for arcs, nodes in zip(
-        members(user[is_flow], count), members(user[~is_flow], count), strict=True
-    ):
-        network = _as_network(incidence[nodes][:, arcs], -rows.constant[nodes])
+    amounts, longest, (count, user) = np.ones(program.width), np.zeros(len(flows)), _users(mpec)
+    for arcs, network in _networks(mpec, is_flow):
         if network is None or (program.upper[flows[arcs]] < network.amount).any():
             return None
         amounts[flows[arcs]], longest[arcs] = (
@@ -96,6 +91,42 @@ def path_pricing(mpec: MPEC, decided: Mask) -> Program | None:
     whole = np.union1d(program.integer, flows[tolled & usable])
     milp = linearized(replace(milp, upper=upper, integer=whole), caps)
     return milp if milp.is_linear else None
+
+
+def cost_step(mpec: MPEC, decided: Mask) -> float:
+    """A number of which the leader's least cost, but for its constant, is a multiple; or 0.
+
+    There is one if the cost has whole weights, on integers and on whole flows along paths.
+    """
+    program, cost, is_flow = mpec.program, mpec.program.objective.summed(), decided[mpec.paired]
+    flows, weights = mpec.paired[is_flow], np.r_[cost.linear.data, cost.products.weights]
+    if cost.nonlinear or is_flow.all() or not _has_linear_users(mpec, is_flow):
+        return 0.0
+    rows, terms = mpec.functions.take(~is_flow), cost.products
+    numbers = np.r_[weights, rows.constant, finite_or(program.upper[flows])]
+    networks = (network for _, network in _networks(mpec, is_flow))
+    is_whole = (
+        (numbers == np.round(numbers)).all()
+        and np.isin(cost.pattern.indices, np.r_[program.integer, flows]).all()
+        and not (mpec.following[terms.left] & mpec.following[terms.right]).any()
+        and not program.constraints.holds(mpec.following).any()
+        and all(networks)
+    )
+    return float(math.gcd(*map(int, weights))) if is_whole else 0.0
+
+
+def _networks(mpec: MPEC, is_flow: Mask) -> Iterator[tuple[Ints, _Network | None]]:
+    """Each independent user's arcs, as places among the flows, and its graph if it has one."""
+    rows, (count, user) = mpec.functions.take(~is_flow), _users(mpec)
+    incidence = rows.linear[:, mpec.paired[is_flow]]
+    for arcs, nodes in zip(
+        members(user[is_flow], count), members(user[~is_flow], count), strict=True
+    ):
+        yield arcs, _as_network(incidence[nodes][:, arcs], -rows.constant[nodes])
+
+
+def _users(mpec: MPEC) -> tuple[int, Ints]:
+    return linked_columns(mpec.functions.pattern[:, mpec.paired] + sp.eye_array(len(mpec.paired)))
 
 
 def _has_linear_users(mpec: MPEC, is_flow: Mask) -> bool:
