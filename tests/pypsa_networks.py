@@ -8,10 +8,12 @@ from scipy.optimize import LinearConstraint, milp
 
 
 def optimised(network, **options):
+    """None if PyPSA finds it infeasible."""
     other, has_periods = network.copy(), bool(len(network.investment_periods))
     options |= {"multi_investment_periods": has_periods, "log_to_console": False}
-    assert other.optimize(io_api="direct", mip_rel_gap=0, **options)[0] == "ok"
-    return other
+    condition = other.optimize(io_api="direct", mip_rel_gap=0, **options)[1]
+    assert condition in ("optimal", "infeasible")
+    return other if condition == "optimal" else None
 
 
 def gain_from_trading(solved, prices):

@@ -44,6 +44,9 @@ def test_random_networks_agree_with_pypsa(seed):
     network, options = network_of_any_kind(seed)
     expected, before = optimised(network, **options), network.copy()
     result = eq.solve(from_pypsa(network, **options))
+    if expected is None:
+        assert result.status == "infeasible"
+        return
     assert result.solved, result.message
     assert network.equals(before)
     to_pypsa(result, network)
