@@ -14,6 +14,7 @@ from eqlib.bilevel.bounds.irregular import irregular_points, search_irregular
 from eqlib.bilevel.bounds.own_trees import branch_and_bound, branch_briefly
 from eqlib.bilevel.bounds.rlt import bound_by_products
 from eqlib.bilevel.bounds.solver_tree import (
+    beyond_trust,
     find_any_point,
     has_value_function,
     solve_briefly,
@@ -115,8 +116,12 @@ def _solver_applies(state: Incumbent) -> bool:
     return state.is_small if state.has_priced_tree else not state.has_large_tree
 
 
-def _splits(state: Incumbent) -> bool:
-    return _is_convex(state) and (state.has_priced_tree or len(state.route.compact.trees) > 1)
+def _tree_comes_first(state: Incumbent) -> bool:
+    """If the problem falls into parts, or no solver's bound on it could be trusted."""
+    if not _is_convex(state):
+        return False
+    splits = state.has_priced_tree or len(state.route.compact.trees) > 1
+    return splits or bool(beyond_trust(state.route.pairs.program))
 
 
 def _decompose(state: Incumbent, deadline: Deadline) -> None:
@@ -127,7 +132,7 @@ def _decompose(state: Incumbent, deadline: Deadline) -> None:
 
 
 def _dual_applies(state: Incumbent) -> bool:
-    return _is_convex(state) and len(state.mpec.program.integer) > 0 and has_value_function(state)
+    return len(state.mpec.program.integer) > 0 and _is_convex(state) and has_value_function(state)
 
 
 STAGES = (
@@ -137,20 +142,22 @@ STAGES = (
     # Most small problems end within a few nodes.
     Stage("short_tree", _short_tree_applies, branch_briefly, 1 / 4),
     Stage("start", _start_applies, _start),
-    Stage("any_point", lambda s: s.best is None and _start_applies(s), find_any_point, 1 / 4),
     Stage("short_solver", _short_solver_applies, solve_briefly, 1 / 8),
-    Stage("local_solver", lambda s: s.route.reformulation.proves is Proof.LOCAL, solve_locally),
+    Stage("solver", lambda s: s.route.reformulation.proves is Proof.LOCAL, solve_locally),
     # Good points, the cheaper ways first.
     Stage("alternating", _is_convex, alternate, 0.7),
+    Stage("start", lambda s: s.best is None, find_any_point, 1 / 4),
     Stage("descent", _descent_applies, descend_implicitly, 1 / 2),
     Stage("scholtes", _scholtes_applies, regularize, 0.6),
     Stage("local_search", _is_searching, search_locally),
     # The bound. A large tree seldom gets far beyond that of its root.
     Stage("rlt", lambda s: _is_convex(s) and s.has_large_tree, bound_by_products, 0.8),
-    Stage("tree", _splits, _decompose),
+    Stage("tree", _tree_comes_first, _decompose),
     Stage("solver", _solver_applies, solve_globally),
     Stage(
-        "tree", lambda s: _is_convex(s) and not _splits(s), partial(branch_and_bound, patient=True)
+        "tree",
+        lambda s: _is_convex(s) and not _tree_comes_first(s),
+        partial(branch_and_bound, patient=True),
     ),
 )
 NAMES = (*PRESOLVE, *dict.fromkeys(stage.name for stage in STAGES), "irregular_points")

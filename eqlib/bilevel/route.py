@@ -14,7 +14,7 @@ from eqlib.bilevel.pairs import Pairs, as_pairs, with_own_pairs
 from eqlib.bilevel.parametric.curves.blocks import find_blocks
 from eqlib.bilevel.parametric.curves.payments import with_payment_bounds
 from eqlib.bilevel.parametric.curves.tracing import Curves, with_curves
-from eqlib.bilevel.presolve.products import bent_rows, without_products
+from eqlib.bilevel.presolve.products import has_bent_products, without_products
 from eqlib.bilevel.presolve.symmetry import Merged, merged
 from eqlib.bilevel.presolve.units import Units, in_units
 from eqlib.bilevel.problem import MPEC, decided_columns
@@ -122,7 +122,7 @@ def plan_route(
 
     def presolved(problem: MPEC) -> Pairs:
         pairs = as_pairs(with_own_pairs(problem))
-        if "strong_duality" in options.skip or not _has_products(pairs):
+        if "strong_duality" in options.skip or pairs.program.is_linear:
             return pairs
         with stats.stage("strong_duality"):
             return without_products(pairs, deadline)
@@ -137,7 +137,7 @@ def plan_route(
         with stats.stage("symmetry"):
             smaller = merged(mpec)
     pairs = presolved(smaller.mpec if smaller else mpec)
-    if chosen is None and not curves and reason == _FEW and _has_products(pairs):
+    if chosen is None and not curves and reason == _FEW and has_bent_products(pairs.program):
         # Products that stay are bounded far more tightly on a curve, however small its block.
         curves, reason = _traced(kkt, mpec, True, deadline)
         pairs, smaller = (presolved(curves.mpec), curves) if curves else (pairs, smaller)
@@ -147,10 +147,6 @@ def plan_route(
     if refusal := chosen.refusal(pairs):
         raise ModelError(f"reformulation='{chosen.name}' {refusal}.")
     return Route(chosen, reason, kkt, options, units, pairs, curves, solver, smaller)
-
-
-def _has_products(pairs: Pairs) -> bool:
-    return bool(len(bent_rows(pairs.program)[0]))
 
 
 def _traced(kkt: KKT, mpec: MPEC, asked: bool, deadline: Deadline) -> tuple[Curves | None, str]:

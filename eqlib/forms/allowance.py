@@ -134,7 +134,8 @@ class Allowance:
         curved = Expressions.zeros(len(self.costs), len(self.x))
         curved = replace(curved, nonlinear=self.costs.nonlinear)
         step = _SECANT * np.maximum(abs(self.x), self.error)
-        bend = abs(slopes_at(curved, self.x + step) - slopes_at(curved, self.x))
+        with np.errstate(all="ignore"):
+            bend = abs(slopes_at(curved, self.x + step) - slopes_at(curved, self.x))
         return finite_or(bend) * self.error / np.where(step > 0, step, 1.0)
 
 

@@ -182,4 +182,4 @@ def test_a_start_that_breaks_the_leader_s_rows_still_gives_a_point():
     m.leader.must_run = pyo.Constraint(expr=m.leader.made[0, 0] >= 50)
     result = eq.solve(m, skip=["solver", "short_tree", "tree", "alternating", "scholtes"])
     assert result.followers_certified
-    assert next(one.name for one in result.stats if one.objective is not None) == "any_point"
+    assert next(one.name for one in result.stats if one.objective is not None) == "start"

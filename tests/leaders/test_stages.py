@@ -194,7 +194,7 @@ def test_curves_without_a_trusted_bound_give_way_to_the_trees(monkeypatch):
     m.fringe.cost = pyo.Objective(expr=sum((cost - price) * made[cost] for cost in made))
     m.power.clears(supply=sold + sum(made.values()), demand=21)
     assert eq.solve(m).reformulation == "curves"
-    monkeypatch.setattr(solver_tree, "_beyond_trust", lambda _: eq.Caveat.WIDE_RANGE)
+    monkeypatch.setattr(solver_tree, "beyond_trust", lambda _: eq.Caveat.WIDE_RANGE)
     monkeypatch.setattr(solver_tree, "_check_verdict", lambda *_: None)
     result = eq.solve(m)
     assert (result.reformulation, result.certificate.scope) == ("sos1", "global")

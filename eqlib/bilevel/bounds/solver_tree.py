@@ -96,7 +96,7 @@ def _solve_milp(
     found = solve_by_parts(program, state.solver, deadline, controls, state.route.units.cost, watch)
     if found.x is not None:
         state.follow(restore(found.x), deadline=state.deadline.with_grace(0.3))
-    if found.stop in (Stop.CONVERGED, Stop.LIMIT) and not _beyond_trust(program):
+    if found.stop in (Stop.CONVERGED, Stop.LIMIT) and not beyond_trust(program):
         bound, base = found.bound, float(state.mpec.program.objective.constant.sum())
         whole = base + step * np.ceil((bound - base) / step - 1e-3) if step else bound
         state.raise_bound(max(bound, whole))
@@ -239,7 +239,7 @@ def _search(incumbent: Incumbent, deadline: Deadline, nodes: int | None = None) 
         tight = replace(controls, absolute_gap=incumbent.resolution / 100)
         found, caveat = branch(incumbent, route, route.pairs, tight, deadline, watch)
         incumbent.solver, incumbent.by_own_trees = incumbent.settings.solver or found.solver, False
-        incumbent.caveat = caveat = caveat or _beyond_trust(route.pairs.program)
+        incumbent.caveat = caveat = caveat or beyond_trust(route.pairs.program)
         if not caveat and found.stop is not Stop.INFEASIBLE:
             incumbent.raise_bound(found.bound)
         if watch.stalled and not incumbent.is_settled:
@@ -292,7 +292,7 @@ def _search_far(incumbent: Incumbent, deadline: Deadline) -> None:
     branch(incumbent, route, route.pairs.within(-reach, reach), controls, deadline.share(1 / 4))
 
 
-def _beyond_trust(program: Program) -> Caveat | None:
+def beyond_trust(program: Program) -> Caveat | None:
     """Why the problem is outside the range in which a solver's bound can be believed, if it is."""
     rows, whole = program.constraints, np.isin(np.arange(program.width), program.integer)
     entries = rows.linear[np.flatnonzero(rows.holds(whole))].tocoo()

@@ -17,7 +17,6 @@ from eqsolvers.algebra.arrays import (
     Floats,
     Ints,
     Mask,
-    Matrix,
     group_maxima,
     group_sums,
     ints,
@@ -39,58 +38,67 @@ from eqsolvers.tolerances import (
 _MOST_DENSE_COLUMNS = 400
 
 
-def bent_rows(program: Program) -> tuple[Ints, Expressions, Floats]:
-    """The cost (row 0) and the constraints whose products keep the program from being convex.
+def _with_products(program: Program) -> tuple[Ints, Expressions, Floats]:
+    """The cost (row 0) and the constraints that hold products, without their other curved terms.
 
-    They come as numbers, as functions that would be convex if all were well, and with the signs
-    that made them so.
+    They come as numbers, as functions that are convex if all is well, and with the signs for that.
     """
-    rows = program.functions
-    rows, signs = (
-        replace(rows, nonlinear=Nonlinear()),
-        np.r_[1, -1 + 2 * (program.row_upper < np.inf)],
-    )
-    held = np.unique(rows.products.rows)
-    bent = held[~_is_convex(rows.take(held).scaled(signs[held]))]
-    return bent, rows.take(bent).scaled(signs[bent]), signs[bent]
+    held = np.unique(program.constraints.products.rows)
+    rows, signs = program.objective.summed(), np.where(program.row_upper < np.inf, 1.0, -1.0)[held]
+    if len(held):
+        rows = Expressions.stack([rows, program.constraints.take(held).scaled(signs)])
+    return np.r_[0, 1 + held], replace(rows, nonlinear=Nonlinear()), np.r_[1.0, signs]
+
+
+def has_bent_products(program: Program) -> bool:
+    """Whether products keep the cost or a constraint from being convex."""
+    return not _is_convex(_with_products(program)[1]).all()
 
 
 def _is_convex(rows: Expressions) -> Mask:
-    copies, group, _ = rows.separated(np.arange(len(rows)))
+    copies, group = rows, np.zeros(rows.width, np.int64)
+    if len(rows) > 1:
+        copies, group, _ = rows.separated(np.arange(len(rows)))
     return group_sums(group, ~semidefinite_columns(copies.hessian()), len(rows)) == 0
 
 
 def without_products(pairs: Pairs, deadline: Deadline) -> Pairs:
     """The same problem, convex in each block of each row where the identities allow it."""
-    program, gaps = pairs.program, pairs.gaps()
-    bent, targets, signs = bent_rows(program)
-    if not len(bent):
+    program, (numbers, targets, signs) = pairs.program, _with_products(pairs.program)
+    if (convex := _is_convex(targets)).all():
         return pairs
+    gaps = pairs.gaps()
     known, used = Expressions.stack([gaps, pairs.mpec.identities]), np.zeros(len(gaps))
+    if convex.any():
+        numbers, targets, signs = numbers[~convex], targets.take(~convex), signs[~convex]
     for with_equations in (False, True):
-        more = [_multiplied_equations(program, targets)] if with_equations else []
-        identities = Expressions.stack([known, *more])
-        targets, multiples = _cancelled(targets, identities, len(gaps), deadline)
-        used += abs(multiples).sum(axis=0)[: len(used)]
+        if with_equations:
+            known = Expressions.stack([known, _multiplied_equations(program, targets)])
+        targets, multiples = _cancelled(targets, known, gaps, deadline)
+        used += multiples[: len(used)]
         if (convex := _is_convex(targets)).all():
             break
-    if bent[0] == 0 and not convex[0]:
-        cost, added = _with_curvature(targets.take(bent == 0), pairs)
-        targets, used = Expressions.stack([cost, targets.take(bent > 0)]), used + added
+    if numbers[0] == 0 and not convex[0]:
+        cost, added = _with_curvature(targets.take(numbers == 0), gaps)
+        targets, used = Expressions.stack([cost, targets.take(numbers > 0)]), used + added
     rows = program.functions
-    others = replace(rows, nonlinear=Nonlinear()).scaled(~np.isin(np.arange(len(rows)), bent))
-    rows = replace(others + targets.scaled(signs).summed(bent, len(rows)), nonlinear=rows.nonlinear)
-    return replace(pairs, program=program.with_functions(rows), multiples=used)
+    others = replace(rows, nonlinear=Nonlinear()).scaled(~np.isin(np.arange(len(rows)), numbers))
+    rewritten = others + targets.scaled(signs).summed(numbers, len(rows))
+    program = program.with_functions(replace(rewritten, nonlinear=rows.nonlinear))
+    return replace(pairs, program=program, multiples=used)
 
 
 def _cancelled(
-    targets: Expressions, identities: Expressions, gaps: int, deadline: Deadline
-) -> tuple[Expressions, Matrix]:
-    """The targets plus multiples of the identities, of which the first are gaps; and the multiples.
+    targets: Expressions, identities: Expressions, gaps: Expressions, deadline: Deadline
+) -> tuple[Expressions, Floats]:
+    """The targets plus multiples of the identities, which begin with the gaps; and their sizes.
 
     Each target gets its own copy of the identities that its products lead to, and of their columns.
     So one LP serves them all, whether a revenue stands in the cost or in each scenario of a CVaR.
     """
+    if len(targets) == 1 and not identities.nonlinear:
+        cost, found = _convexified(targets, identities, gaps.summed().products, deadline)
+        return cost, abs(found)
     count, both = len(targets), Expressions.stack([targets, identities])
     terms = both.products.take(~np.isin(both.products.rows, both.nonlinear.rows))
     keys, product = np.unique(terms.left * both.width + terms.right, return_inverse=True)
@@ -101,18 +109,21 @@ def _cancelled(
     stacked = both.take(np.r_[:count, count + identity])
     copies, owner, original = stacked.separated(np.r_[:count, target])
     cost, own = copies.take(np.arange(count)).summed(), copies.take(np.arange(count, len(copies)))
-    cost, found = _convexified(cost, own, own.take(identity < gaps).summed().products, deadline)
+    cost, found = _convexified(
+        cost, own, own.take(identity < len(gaps)).summed().products, deadline
+    )
     multiples = sparse(target, identity, found, (count, len(identities)))
     rewritten = cost.regrouped(owner, count).substitute(selection(original, both.width))
-    return rewritten.shifted(targets.constant + multiples @ identities.constant), multiples
+    constant = targets.constant + multiples @ identities.constant
+    return rewritten.shifted(constant), abs(multiples).sum(axis=0)
 
 
-def _with_curvature(cost: Expressions, pairs: Pairs) -> tuple[Expressions, Floats]:
+def _with_curvature(cost: Expressions, gaps: Expressions) -> tuple[Expressions, Floats]:
     """Products that cannot cancel may still complete a square, as in a Stackelberg market.
 
     The followers' duality gap lends the curvature. Its multiple maximises the least eigenvalue.
     """
-    gaps, unchanged = pairs.gaps(), (cost, np.zeros(len(pairs.mpec.paired)))
+    unchanged = cost, np.zeros(len(gaps))
     squared = (cost + gaps.summed()).hessian().diagonal() > 0
     terms, useful = gaps.products, np.ones(len(gaps))
     useful[gaps.nonlinear.rows] = 0.0

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
 
 from eqlib.bilevel.problem import MPEC
 from eqsolvers.algebra.arrays import Floats, Ints, Mask, Matrix, linked_columns, members
 from eqsolvers.algebra.curvature import semidefinite_columns
 from eqsolvers.algebra.expressions import Expressions
+from eqsolvers.algebra.symmetry import is_monotone, row_weights
 from eqsolvers.tolerances import (
     FACTORIZATION_ERROR,
 )
@@ -102,14 +102,5 @@ def _monotone_weights(matrix: Matrix) -> Floats | None:
     weights = np.ones(matrix.shape[0])
     if semidefinite_columns(matrix + matrix.T).all():
         return weights
-    mutual = sp.csr_array(abs(matrix).multiply(abs(matrix.T)) > 0)
-    order, parent = breadth_first_order(mutual, 0, directed=False)
-    below = order[1:]
-    if len(below):
-        ratios = abs(matrix[parent[below], below] / matrix[below, parent[below]])
-        for row, ratio in zip(below.tolist(), ratios.tolist(), strict=True):
-            weights[row] = weights[parent[row]] * ratio
-    weighted = sp.diags_array(weights) @ matrix
-    both = sp.csr_array(weighted + weighted.T)
-    both = both.multiply(abs(both) > FACTORIZATION_ERROR * (abs(weighted) + abs(weighted.T)))
-    return weights if semidefinite_columns(both).all() else None
+    weights = row_weights(matrix)
+    return weights if is_monotone(sp.diags_array(weights) @ matrix) else None
