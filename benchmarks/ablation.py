@@ -1,15 +1,18 @@
 """Switches off each stage of a leader's search in turn, to see what it buys.
 
 A line is printed where a model then ends worse, or takes half as long again. Times are those of
-the processor, in one process. Name some rows to run only those.
+the processor, in one process. Name some rows to run only those. One row is empty unless
+EQLIB_MACMPEC is set, as for the benchmark macmpec.
 """
 
 import math
+import os
 import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
 
+import macmpec
 import pyomo.environ as pyo
 from leader_markets import quantity_market
 from pool_offers import offer_market
@@ -34,14 +37,14 @@ def no_interior():
     return m
 
 
-def must_run():
-    """Its start breaks the leader's rows, and the time is too short for a tree."""
-    m = papers.investor(48)[0]
-    m.leader.must_run = pyo.Constraint(expr=m.leader.made[0, 0] >= 50)
-    return m
+def from_macmpec(*names):
+    folder = Path(os.environ.get("EQLIB_MACMPEC", ""))
+    return [
+        macmpec.build(macmpec.read(path))[0] for k in names for path in folder.glob(f"{k}.*json")
+    ]
 
 
-def ring_roads(nodes=14):
+def ring_roads(nodes=20):
     roads = {
         (k, (k + step) % nodes): (4 + k % 3, 1 + abs(step) / 2)
         for k in range(nodes)
@@ -68,10 +71,11 @@ def price_setters():
 ROWS = {
     "published": (lambda: [problem.build()[0] for problem in PROBLEMS.values()], 5),
     "curved": (lambda: [quartic(), risk_budget(), no_interior(), papers.quartic_follower()], 3),
-    "roads": (lambda: [ring_roads()], 5),
+    "roads": (lambda: [ring_roads()], 10),
     "tolls": (lambda: [papers.tolls(4, 8, 6)[0]], 4),
     "interdiction": (lambda: [papers.interdiction(7, 7, 4)[0]], 4),
-    "must run": (lambda: [must_run()], 2),
+    "MacMPEC's gnash15": (lambda: from_macmpec("gnash15"), 2),
+    "wind, a short limit": (lambda: [papers.wind_offer(20, 24)[0]], 2),
     "offers": (lambda: [offer_market(24, range(8, 14), True)], 6),
     "hub": (lambda: [hub_bidding.build(periods=12)], 5),
     "price setters": (lambda: [price_setters()], 5),

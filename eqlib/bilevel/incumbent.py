@@ -155,13 +155,6 @@ class Incumbent:
         variables = self.kkt.game.variables
         return bool(np.isfinite(variables.values[variables.owner == self.leader]).all())
 
-    def spread_starts(self) -> list[Floats]:
-        """The start, with the bounded decisions near either end of their ranges."""
-        program = self.mpec.program
-        spread = np.isfinite(program.upper - program.lower) & ~self.mpec.following
-        across = (program.lower + share * (program.upper - program.lower) for share in (0.1, 0.9))
-        return [np.where(spread, z, program.start) for z in across] if spread.any() else []
-
     def follow(self, z: Floats, improve: bool = True, deadline: Deadline | None = None) -> None:
         """The followers' answer to the leader's decisions in z is a point, if it keeps the rows."""
         z, whole = z.copy(), self.mpec.program.integer
@@ -172,9 +165,9 @@ class Incumbent:
             if not answer.converged:
                 return
             z[self.mpec.paired] = answer.x
-        if improve:
+        if improve or not is_feasible(self.mpec.program, z):
             self.offer(self.route, self.route.reduce(z))
-        elif is_feasible(self.mpec.program, z):
+        else:
             self.keep(z)
 
     def show(self, cost: float, bound: float, place: str = "") -> None:

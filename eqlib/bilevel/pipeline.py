@@ -71,12 +71,19 @@ def _short_tree_applies(state: Incumbent) -> bool:
 def _start_applies(state: Incumbent) -> bool:
     """On a large market it pays only where the user gave values, or no other stage finds points."""
     wanted = state.has_start or not _is_convex(state) or state.options.quick
-    return len(state.kkt.mcp) < LARGE_COLUMNS or wanted
+    is_done = _is_late(state) and state.best is not None
+    return (len(state.kkt.mcp) < LARGE_COLUMNS or wanted) and not is_done
+
+
+def _is_late(state: Incumbent) -> bool:
+    """Whether presolving has taken half of a time limit, so that a first point is urgent."""
+    return state.deadline.remaining < (state.deadline.seconds or 0.0) / 2 < math.inf
 
 
 def _start(state: Incumbent, _: Deadline) -> None:
     is_cheap = state.is_small or state.options.quick or not _is_convex(state)
-    state.follow(state.mpec.program.start, improve=is_cheap)
+    deadline = state.settings.deadline.with_grace(0.4) if _is_late(state) else None
+    state.follow(state.mpec.program.start, is_cheap, deadline)
 
 
 def _short_solver_applies(state: Incumbent) -> bool:
@@ -88,9 +95,10 @@ def _short_solver_applies(state: Incumbent) -> bool:
 
 
 def _descent_applies(state: Incumbent) -> bool:
+    """On a small problem the relaxed NLP is quicker."""
     program, mpec = state.mpec.program, state.mpec
     decisions = (~mpec.following & (program.lower < program.upper)).sum()
-    is_smooth = _is_searching(state) and not (_is_convex(state) or len(program.integer))
+    is_smooth = _is_searching(state) and not (state.is_small or len(program.integer))
     return is_smooth and 0 < decisions <= MOST_DECISIONS and not mpec.functions.is_affine
 
 
@@ -136,6 +144,7 @@ def _dual_applies(state: Incumbent) -> bool:
 
 
 STAGES = (
+    Stage("start", _is_late, _start),
     # Where the problem has one of these shapes, a paper would state it as one MILP.
     Stage("path_pricing", lambda s: _is_searching(s) and s.path_pricing, solve_path_pricing, 0.9),
     Stage("dual", _dual_applies, solve_dual, 0.9),

@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import eqlib as eq
 import literature_leaders as papers
+from eqlib.bilevel.incumbent import Incumbent
 
 
 def seeds(quick, total):
@@ -156,7 +157,7 @@ def test_a_quartic_follower_is_proved():
     assert proved(papers.quartic_follower()) == pytest.approx(2250)
 
 
-def test_descent_finds_the_best_widening():
+def test_descent_finds_the_best_widening(monkeypatch):
     """Two routes, whose split at each width follows from equal travel times."""
     roads = {(0, 2): (2, 1.0), (0, 1): (3, 1.0), (1, 2): (3, 0.5)}
     m = papers.road_design(roads, {(0, 2): 8}, {(0, 2): 0.2})
@@ -171,7 +172,8 @@ def test_descent_finds_the_best_widening():
         direct = minimize_scalar(miss, bounds=(0, 8), options={"xatol": 1e-10}).x
         return 8 * time(direct, 2 + more, 1) + 0.2 * more**2
 
-    result = eq.solve(m, skip=["short_solver", "scholtes", "solver"])
+    monkeypatch.setattr(Incumbent, "is_small", False)
+    result = eq.solve(m)
     (descent,) = (stage for stage in result.stats if stage.name == "descent")
     assert result.solved
     assert descent.objective == pytest.approx(minimize_scalar(total, bounds=(0, 4)).fun, rel=1e-5)

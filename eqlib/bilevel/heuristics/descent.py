@@ -25,18 +25,9 @@ class _NoAnswer(Exception):
 
 
 def descend_implicitly(state: Incumbent, deadline: Deadline) -> None:
-    """From the incumbent, and in a small problem from two more points of the box."""
-    program = state.mpec.program
-    starts = [program.start if state.best is None else state.best]
-    for z in starts + (state.spread_starts() if state.is_small else []):
-        if not (state.is_settled or deadline.passed):
-            _descend(state, z.copy(), deadline)
-
-
-def _descend(state: Incumbent, z: Floats, deadline: Deadline) -> None:
     mpec, program, units = state.mpec, state.mpec.program, state.route.units.columns
     free = np.flatnonzero(~mpec.following & (program.lower < program.upper))
-    functions = program.functions
+    z, functions = (program.start if state.best is None else state.best).copy(), program.functions
     low, high = np.r_[-np.inf, program.row_lower], np.r_[np.inf, program.row_upper]
     known: dict[bytes, tuple[Floats, Floats]] = {}
 

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from eqlib.bilevel.incumbent import Incumbent
 from eqlib.bilevel.reformulations import scholtes
 from eqlib.bilevel.route import Route
@@ -28,7 +30,10 @@ def _relax(state: Incumbent, route: Route, deadline: Deadline) -> Caveat | None:
     settings, program, best = state.settings, state.mpec.program, state.best
     solver = state.stage_solver = solver_with(route.reformulation.needs, settings.solver)
     starts = [(route.reduce(program.start if best is None else best), _RELAXATIONS)]
-    starts += [(route.reduce(z), _RELAXATIONS[2:]) for z in state.spread_starts()]
+    spread = np.isfinite(program.upper - program.lower) & ~state.mpec.following
+    for share in (0.1, 0.9) if spread.any() else ():
+        across = program.lower + share * (program.upper - program.lower)
+        starts.append((route.reduce(np.where(spread, across, program.start)), _RELAXATIONS[2:]))
     options = settings.solver_options if route is state.route else {}
     for y, relaxations in starts:
         for relaxation in relaxations:
