@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from eqlib.bilevel.incumbent import Incumbent
 from eqsolvers.algebra.arrays import Floats, finite_or
 from eqsolvers.algebra.problems import Deadline
+from eqsolvers.analysis.polish import is_feasible
 from eqsolvers.mcp import solve_mcp
 from eqsolvers.tolerances import ZERO
 
@@ -39,6 +40,8 @@ def descend_implicitly(state: Incumbent, deadline: Deadline) -> None:
             if not answer.converged or answer.x is None:
                 raise _NoAnswer
             z[mpec.paired] = answer.x
+            if is_feasible(program, z):
+                state.keep(z.copy())
             values = mpec.functions(z)
             moves = (answer.x - mpec.floor > values) & (answer.x - mpec.cap < values)
             slopes, inner = mpec.functions.jacobian(z)[moves], mpec.paired[moves]
@@ -81,4 +84,4 @@ def descend_implicitly(state: Incumbent, deadline: Deadline) -> None:
                 "ftol": scale * max(state.allowed, ZERO * abs(at(x)[0][0])),
             },
         )
-    state.follow(z)
+    state.follow(z if state.best is None else state.best)
