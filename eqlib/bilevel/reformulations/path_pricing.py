@@ -23,6 +23,7 @@ from eqsolvers.algebra.arrays import (
     Matrix,
     diagonal,
     finite_or,
+    floats,
     linked_columns,
     members,
     sparse,
@@ -53,7 +54,7 @@ def path_pricing(mpec: MPEC, decided: Mask) -> Program | None:
     if not (len(flows) and len(labels) and _has_linear_users(mpec, is_flow)):
         return None
     rows, lengths = functions.take(~is_flow), functions.take(is_flow)
-    lengths = lengths.substitute(diagonal(1.0 * ~mpec.following))
+    lengths = lengths.substitute(diagonal(floats(~mpec.following)))
     lengths.linear.eliminate_zeros()
     tolled, (low, high) = (
         np.diff(lengths.linear.indptr) > 0,
