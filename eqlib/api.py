@@ -9,25 +9,22 @@ from typing import Any
 import numpy as np
 
 from eqlib import stats
-from eqlib.errors import ModelError
+from eqlib.errors import InputError, ModelError
 from eqlib.explain.sensitivity import Sensitivity, differentiate, parameters_in
 from eqlib.forms.planner import derive_planner
 from eqlib.forms.risk_planner import has_price_risk
 from eqlib.game.checks import used_columns
 from eqlib.game.names import subject
-from eqlib.game.reader import read_model
+from eqlib.game.reader import Binding, read_model
 from eqlib.game.remote_limits import as_seen_from
 from eqlib.game.tails import with_true_tails
 from eqlib.methods.attempts import solve_game
 from eqlib.methods.planning import solve_planner
-from eqlib.methods.routes import pick_method, solve_subgame
-from eqlib.methods.stages.certificate import certify_stages
-from eqlib.methods.stages.decisions import needs_trials
+from eqlib.methods.routes import certify_game, pick_method
 from eqlib.result import Result
 from eqlib.settings import TOLERANCE, Settings, TimeLimit
 from eqlib.verify.certificate import Certificate
 from eqlib.verify.crosscheck import CrossCheck, compare, name_causes
-from eqlib.verify.leaders import certify_point
 from eqlib.verify.risk_check import compare_under_risk
 from eqsolvers.backends import Feature, has
 
@@ -53,8 +50,8 @@ def solve(
 
     Args:
         model: A Pyomo ConcreteModel that holds the agents and markets.
-        method: "mcp", "centralized", "mpec", "diagonalization", "stacked", "stages" or "admm".
-            "auto" picks by the model's leaders and integer variables, and the result says which.
+        method: "mcp", "centralized", "mpec", "diagonalization", "stacked", "stages", "cuts" or
+            "admm". "auto" picks by the model's leaders and integer variables, and says which.
         solver: A name that `eqlib solvers` lists. It solves the programs that it can take. By
             default the method picks among the free ones.
         time_limit: In seconds, or a `TimeBudget` that several solves share. After it, the status
@@ -64,6 +61,8 @@ def solve(
         verbose: Show the `eqlib` logger: the route, and each stage's time, best point and bound.
         progress: Show on standard error how a long solve is going.
         **options: The method's own, such as `gap` for "mpec" or `penalty` for "admm".
+            `select` asks for the best equilibrium: by "welfare", by "profit", the "worst" by
+            welfare, or by an expression to maximise. `mixed=True` allows mixed strategies.
 
     Returns:
         The result. Its point is written into the model only if it is solved.
@@ -75,7 +74,7 @@ def solve(
     """
     options |= {"verbose": verbose, "progress": progress}
     result = _solve(model, method, solver, time_limit, tolerance, solver_options, options)
-    if result.solved:
+    if result.solved and not result.is_mixed:
         result.load()
     return result
 
@@ -95,7 +94,8 @@ def _solve(
     with stats.recording(options.get("verbose", False)) as records:
         with stats.stage("read"):
             binding = read_model(model)
-        method, why = pick_method(binding.game, method, solver)
+        method, options = _with_choice(binding, method, options)
+        method, why = pick_method(binding.game, method, solver, "select" in options)
         stats.log(f"Method '{method}'{why and ': '}{why}.")
     outcome = solve_game(binding.game, method, settings, options)
     outcome = replace(outcome, stats=(*records, *outcome.stats))
@@ -105,6 +105,20 @@ def _solve(
         outcome = replace(outcome, x=with_true_tails(binding.game, loose, outcome.x))
     method, why = outcome.rerouted or (method, why)
     return Result(binding, outcome, settings, method, why, time.perf_counter() - began)
+
+
+def _with_choice(
+    binding: Binding, method: str, options: dict[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """`mixed` names a method, and an expression under `select` is read with the model."""
+    options = dict(options)
+    select, mixed = options.pop("select", None), options.pop("mixed", False)
+    if mixed and (select is not None or method not in ("auto", "mixed")):
+        raise InputError("mixed=True is a method of its own. Leave out select and method.")
+    if select is not None:
+        is_expression = hasattr(select, "is_expression_type")
+        options["select"] = binding.read(select, "select") if is_expression else select
+    return "mixed" if mixed else method, options
 
 
 def certify(
@@ -142,11 +156,7 @@ def certify(
         )
     deadline = Settings.checked(None, time_limit, None, tolerance).deadline
     game = as_seen_from(game, values)
-    if needs_trials(game):
-        return certify_stages(
-            game, values, Settings(None, deadline, tolerance=tolerance), solve_subgame
-        )
-    return certify_point(game, values, tolerance=tolerance, deadline=deadline)
+    return certify_game(game, values, Settings(None, deadline, tolerance=tolerance))
 
 
 def cross_check(

@@ -18,13 +18,16 @@ from eqlib.declare.market import Market
 from eqlib.errors import ModelError
 from eqlib.explain.ranges import SupportingPrices
 from eqlib.game.game import DUAL, PRICE
+from eqlib.game.names import listing
 from eqlib.game.reader import Binding
+from eqlib.methods.discrete.mixed import Lottery
 from eqlib.methods.outcome import Outcome, Status
 from eqlib.report.general import agent_frame, general_plots, value_frame
 from eqlib.report.labelled import ByIndex, Values, given_values
+from eqlib.report.mixtures import mixture_tables
 from eqlib.report.page import Page, versions, write_page
 from eqlib.report.summary import Summary, price_warning, summary_html, summary_text, tables_of
-from eqlib.report.verdict import opening
+from eqlib.report.verdict import mixed_opening, opening
 from eqlib.settings import Settings
 from eqlib.stats import StageStats
 from eqlib.verify.certificate import Certificate, certify_followers
@@ -95,6 +98,7 @@ class Result:
         self.gain_shares: Mapping[Any, float] | None = known("gain_shares")
         self.candidates: Sequence[Any] | None = known("candidates")
         self.trials: Sequence[Any] | None = known("trials")
+        self._lottery: Lottery | None = known("lottery")
 
     @property
     def model(self) -> Any:
@@ -114,6 +118,8 @@ class Result:
     @property
     def verdict(self) -> str:
         """The status in one plain sentence. `message` has the numerics."""
+        if self._lottery and self.certificate:
+            return mixed_opening(self.certificate, self.gap or 0.0)
         if self.exists is False and self.status not in ("infeasible", "unbounded"):
             return f"Not solved ({self.status}): this game has no pure equilibrium."
         return opening(self.status, self.certificate, self.gap)
@@ -172,7 +178,38 @@ class Result:
         """None if the method reached no point worth checking."""
         return self._outcome.certificate
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some agent draws its move at random, so that there is no single point."""
+        return self._lottery is not None
+
+    def strategy(self, agent: Any) -> "pd.DataFrame":
+        """A row for each move that an agent plays, with its variables and its `probability`.
+
+        Args:
+            agent: One agent or its name.
+        """
+        import pandas as pd
+
+        game, name = self._binding.game, str(getattr(agent, "name", agent))
+        if name not in (names := list(game.agents.names)):
+            raise ModelError(f"'{name}' is not one agent of the model. It has {listing(names)}.")
+        columns = np.flatnonzero(game.variables.owner == names.index(name))
+        if self._lottery is None:
+            moves, probabilities = self._point()[None, columns], np.ones(1)
+        elif (own := self._lottery.strategies.get(names.index(name))) is None:
+            raise ModelError(f"'{name}' only responds to the others' moves, and draws none.")
+        else:
+            columns, moves, probabilities = own
+        shown = ~game.variables.auxiliary[columns]
+        labels = [game.variables.names[k].removeprefix(f"{name}.") for k in columns[shown]]
+        frame = pd.DataFrame(moves[:, shown] + 0.0, columns=labels)
+        frame.insert(len(labels), "probability", probabilities, allow_duplicates=True)
+        return frame
+
     def _point(self) -> Floats:
+        if self._lottery:
+            raise ValueError("A mixed equilibrium is no single point. See result.strategy(agent).")
         if self._outcome.x is None:
             raise ValueError(f"The result is {self.status}, and holds no point. {self.message}")
         return self._outcome.x
@@ -194,7 +231,7 @@ class Result:
         return Values(self._binding, self._point(), self._outcome.duals, self._given)
 
     def objective(self, agent: Any) -> Any:
-        """An agent's objective at this point, in its declared sense.
+        """An agent's objective at this point, in its declared sense; if mixed, its expectation.
 
         Args:
             agent: An agent or its name. An indexed one gives a dict by index, as in `dual`.
@@ -206,7 +243,8 @@ class Result:
 
     @cached_property
     def _objectives(self) -> Floats:
-        return self._binding.game.objectives(self._point())
+        lottery = self._lottery
+        return lottery.objectives if lottery else self._binding.game.objectives(self._point())
 
     def dual(self, constraint: Any) -> Any:
         """A constraint's multiplier, signed as by `eq.dual`.
@@ -362,10 +400,15 @@ class Result:
         return pd.DataFrame(rows, columns=["agent", "kind", "name", "index", "value"])
 
     def _price_warning(self) -> str:
-        return price_warning(self._binding.game, lambda: self._supports) if self.solved else ""
+        is_point = self.solved and not self.is_mixed
+        return price_warning(self._binding.game, lambda: self._supports) if is_point else ""
 
     def _summary(self) -> Summary:
         tables = tables_of(self._binding, self._outcome)
+        if self._lottery:
+            names = self._binding.game.agents.names
+            frames = {names[k]: self.strategy(names[k]) for k in self._lottery.strategies}
+            tables = mixture_tables(self._binding.game, self._lottery.objectives, frames)
         return Summary(self.verdict, self._explanation, tables, self._price_warning())
 
     def __str__(self) -> str:

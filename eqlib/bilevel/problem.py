@@ -46,6 +46,8 @@ def derive_mpec(kkt: KKT, leader: int | Ints, x: Floats) -> MPEC:
     Given several leaders, it holds the rows of them all, and one objective row for each.
     """
     game, size = kkt.game, len(kkt.mcp)
+    if game.agents.is_pessimistic.any():
+        raise ModelError("An MPEC lets ties fall the leader's way, but this one is pessimistic.")
     constraints = game.constraints
     start, lower, upper = kkt.lifted(x), kkt.mcp.lower.copy(), kkt.mcp.upper.copy()
     own = np.zeros(size, dtype=bool)

@@ -33,18 +33,28 @@ class LeaderData(AgentData):
         *sets: Index sets, as for any Block.
         rule: Optionally a function `rule(block, *index)` that fills each leader.
         stage: When it moves. Lower stages move first, 1 is the default, and plain agents move last.
+        pessimistic: Where followers are indifferent, they choose what is worst for this leader. By
+            default they choose what is best for it.
     """
 
 
-def _init_leader(self: Any, *sets: Any, stage: int = 1, **block_options: Any) -> None:
+def _init_leader(
+    self: Any, *sets: Any, stage: int = 1, pessimistic: bool = False, **block_options: Any
+) -> None:
     if isinstance(stage, bool) or not isinstance(stage, Integral) or stage < 0:
         raise ModelError(f"A Leader's stage must be a whole number such as 1 or 2, not {stage!r}.")
+    if pessimistic not in (True, False):
+        raise ModelError(f"A Leader's pessimistic must be True or False, not {pessimistic!r}.")
     CustomBlock.__init__(self, *sets, **block_options)
-    self._eqlib_stage = int(stage)
+    self._eqlib_stage, self._eqlib_pessimistic = int(stage), bool(pessimistic)
 
 
 def stage_of(leader: Any) -> int:
     return getattr(leader.parent_component(), "_eqlib_stage", 1)
+
+
+def is_pessimistic(agent: Any) -> bool:
+    return getattr(agent.parent_component(), "_eqlib_pessimistic", False)
 
 
 if TYPE_CHECKING:  # The decorator above defines both.

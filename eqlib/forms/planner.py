@@ -9,7 +9,16 @@ from eqlib.errors import ModelError
 from eqlib.forms.allowance import changes
 from eqlib.game.game import DUAL, PRICE, Game
 from eqlib.game.names import listing
-from eqsolvers.algebra.arrays import Floats, Ints, Mask, entry_rows, finite_or, group_sums, ints
+from eqsolvers.algebra.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    entry_rows,
+    finite_or,
+    group_sums,
+    ints,
+    selection,
+)
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Program, Solution
 from eqsolvers.algebra.products import Products
@@ -50,6 +59,15 @@ class Planner:
             x[game.constraints.dual_column[exposed]] = self.duals(solution)[exposed]
         x[self.columns] = solution.x[: len(self.columns)]
         return x
+
+
+def social_cost(game: Game) -> Expressions:
+    """Minus welfare, as the planner counts it. Without a planner, everyone's costs together."""
+    try:
+        planner = derive_planner(game)
+    except ModelError:
+        return game.agents.costs.summed()
+    return planner.program.objective.substitute(selection(planner.columns, game.width)).summed()
 
 
 def derive_planner(game: Game) -> Planner:

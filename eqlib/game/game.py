@@ -51,6 +51,7 @@ class Agents:
     sense: Floats
     is_leader: Mask
     stage: Ints
+    is_pessimistic: Mask
 
     def __len__(self) -> int:
         return len(self.sense)
@@ -155,6 +156,11 @@ class Game:
     def is_staged(self) -> bool:
         return len(np.unique(self.agents.stage[self.leaders])) > 1
 
+    @cached_property
+    def defined(self) -> Mask:
+        """The columns that stand for kinks, and so follow from the others."""
+        return np.isin(np.arange(self.width), self.constraints.defined_column)
+
     def require_one_stage(self, what: str) -> None:
         if self.is_staged:
             raise ModelError(
@@ -225,9 +231,9 @@ class Game:
             raise ModelError(
                 f"'{variables.names[column]}' of {self.holder(variables.owner[column])} is an "
                 "integer variable, and optimality conditions do not describe integer choices. "
-                "Make it continuous or fix it. A Leader may have integer variables, and so may any "
-                "agent of a game without leaders under method='auto'. If a leader has few "
-                "decisions, method='stages' takes integer followers."
+                "Make it continuous or fix it. A Leader may have integer variables. Under "
+                "method='auto' so may the followers of one leader, and any agent of a game without "
+                "leaders."
             )
         for owner, refusal in self.kinks:
             if owner < 0 or agents[owner]:

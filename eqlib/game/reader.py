@@ -16,7 +16,7 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import relational_expr as relations
 from pyomo.core.expr.visitor import identify_variables
 
-from eqlib.declare.agents import LeaderData, stage_of
+from eqlib.declare.agents import LeaderData, is_pessimistic, stage_of
 from eqlib.declare.duals import declared_dual
 from eqlib.errors import ModelError
 from eqlib.game import checks
@@ -47,6 +47,7 @@ from eqlib.game.tail_uses import checked_tails
 from eqlib.game.tails import Tail, find_tails
 from eqlib.game.walker import Rows, Walker
 from eqsolvers.algebra.arrays import Floats, Ints, floats, ints, sparse
+from eqsolvers.algebra.expressions import Expressions
 
 _NOT_SMOOTH = (
     "uses abs, eq.maximum or eq.minimum, which is not smooth. Split its argument into two "
@@ -80,6 +81,22 @@ class Binding:
     def position(self, component: Any) -> int | None:
         """The column, agent number or row of a component; None if the game does not hold it."""
         return self._positions.get(id(component))
+
+    def read(self, expression: Any, role: str) -> Expressions:
+        """One more expression of the model, in the game's columns."""
+        rows = Rows(Walker({id(one): column for column, one in enumerate(self.variables)}))
+        try:
+            if expression.is_indexed() if hasattr(expression, "is_indexed") else False:
+                raise UnreadableError("has an index. Give it one, or sum over it")
+            for one in identify_variables(expression, include_fixed=False):
+                if self.position(one) is None:
+                    raise UnreadableError(f"uses '{one.name}', which is not in the game")
+            rows.add(expression)
+            if rows.close():
+                raise UnreadableError(_NOT_SMOOTH)
+        except UnreadableError as error:
+            raise ModelError(f"{role} {error}.") from None
+        return rows.finish(self.game.width)
 
     def write(self, x: Floats) -> None:
         """Put a point into the model. Integer variables are rounded."""
@@ -221,7 +238,8 @@ class _Reader:
         agents = self.survey.agents
         is_leader = np.array([isinstance(agent, LeaderData) for agent in agents], dtype=bool)
         stages = ints([stage_of(agent) for agent in agents]) * is_leader
-        return Agents(Names(agents), costs.finish(self.width), floats(senses), is_leader, stages)
+        roles = is_leader, stages, np.array(list(map(is_pessimistic, agents)), dtype=bool)
+        return Agents(Names(agents), costs.finish(self.width), floats(senses), *roles)
 
     def _constraints(self) -> Constraints:
         bodies, limits = Rows(self.walker), []

@@ -14,19 +14,27 @@ from eqlib.forms.planner import derive_planner
 from eqlib.forms.potential import has_potential
 from eqlib.forms.tangent_demand import curved_lumpy_market
 from eqlib.game.game import Game
+from eqlib.game.parts import subgame
 from eqlib.methods.admm.method import solve_by_admm
 from eqlib.methods.centralized import solve_centrally
+from eqlib.methods.discrete.followers import certify_leader, needs_cuts
+from eqlib.methods.discrete.fortification import Fortification, certify_fortified, fortify
+from eqlib.methods.discrete.method import check_gap, solve_by_cuts
+from eqlib.methods.discrete.mixed import solve_mixed
 from eqlib.methods.epec.diagonalization import solve_by_diagonalization
 from eqlib.methods.epec.stacked import solve_stacked
 from eqlib.methods.mcp import solve_as_mcp
 from eqlib.methods.mpec import solve_as_mpec
 from eqlib.methods.norms import at_a_tip
 from eqlib.methods.outcome import Outcome
-from eqlib.methods.stages.decisions import needs_trials
+from eqlib.methods.stages.certificate import certify_stages
+from eqlib.methods.stages.decisions import check_size, needs_trials
 from eqlib.methods.stages.method import solve_in_stages
 from eqlib.settings import Settings
-from eqlib.verify.leaders import nonconvex_followers
+from eqlib.verify.certificate import Certificate
+from eqlib.verify.leaders import certify_point, nonconvex_followers
 from eqlib.workers.pool import Where
+from eqsolvers.algebra.arrays import Floats
 from eqsolvers.backends import Feature, has
 
 
@@ -36,6 +44,8 @@ def _solve_in_stages(game: Game, settings: Settings, *, executor: Where = None) 
         method, why = pick_method(game, "auto", settings.solver)
         outcome = run_method(game, method, settings, {"executor": executor})
         return replace(outcome, rerouted=(method, f"{why} and convex followers make one stage"))
+    if plan := Fortification.of(game):
+        return fortify(plan, settings, solve_subgame)
     with stats.stage("backward_induction"):
         return solve_in_stages(game, settings, solve_subgame, executor)
 
@@ -53,8 +63,10 @@ def _followers_have_conditions(game: Game) -> bool:
 
 
 def solve_subgame(game: Game, settings: Settings) -> Outcome:
+    if needs_cuts(game):
+        return solve_by_cuts(game, settings)
     if needs_trials(game):
-        return solve_in_stages(game, settings, solve_subgame, None)
+        return _solve_in_stages(game, settings)
     if _nobody_follows(game) and settings.solver is None:
         # Such leaders play a plain Nash game, and one MCP is far quicker than their turns.
         agents = replace(game.agents, is_leader=np.zeros(len(game.agents), dtype=bool))
@@ -64,11 +76,39 @@ def solve_subgame(game: Game, settings: Settings) -> Outcome:
     return run_method(game, pick_method(game, "auto", settings.solver)[0], settings, {})
 
 
+def certify_game(game: Game, x: Floats, settings: Settings) -> Certificate:
+    """Any point of any game, by the search that suits its first leaders."""
+    _check_pessimism(game, "auto")
+    if needs_cuts(game):
+        return certify_leader(game, x, settings)
+    if not needs_trials(game):
+        return certify_point(game, x, tolerance=settings.tolerance, deadline=settings.deadline)
+    first = game.agents.stage == game.agents.stage[game.leaders].min()
+    rest = subgame(game, np.flatnonzero(game.agents.is_leader & first), x := game.tightened(x))
+    if (plan := Fortification.of(game)) is None:
+        check_size(game)
+    later = certify_game(rest.game, x[rest.columns], settings)
+    if plan:
+        return certify_fortified(plan, x, later, settings, solve_subgame)
+    return certify_stages(game, x, later, settings, solve_subgame)
+
+
 def _nobody_follows(game: Game) -> bool:
     """Whether leaders of one stage choose everything, and their own problems are smooth."""
     alone = game.owned_by(game.agents.is_leader).all() and (game.constraints.owner >= 0).all()
     smooth = not game.kinks and not game.variables.integer.any() and not len(game.conditions)
     return bool(game.width and alone and smooth)
+
+
+def _solve_mixed(
+    game: Game, settings: Settings, *, gap: float | None = None, executor: Where = None
+) -> Outcome:
+    def solve(own: Game, settings: Settings, options: dict[str, Any]) -> Outcome:
+        method = pick_method(own, (options := dict(options)).pop("method", "auto"), settings.solver)
+        return run_method(own, method[0], settings, options)
+
+    check_gap(gap or 0.0)
+    return solve_mixed(game, settings, solve, gap)
 
 
 # Each is `function(game, settings, *, its own options) -> Outcome`.
@@ -79,21 +119,34 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "diagonalization": solve_by_diagonalization,
     "stacked": solve_stacked,
     "stages": _solve_in_stages,
+    "cuts": solve_by_cuts,
+    "mixed": _solve_mixed,
     "admm": stats.stage("admm")(solve_by_admm),
 }
 
 
-def pick_method(game: Game, method: str, solver: str | None) -> tuple[str, str]:
+def pick_method(
+    game: Game, method: str, solver: str | None, selects: bool = False
+) -> tuple[str, str]:
     """The method to use, and the reason if it was not named."""
+    _check_pessimism(game, method)
     if method != "auto":
         if method not in METHODS:
             raise InputError(f"Unknown method '{method}'. Choose from auto, {', '.join(METHODS)}.")
-        if method != "stages":
+        if method not in ("stages", "mixed"):
             game.require_one_stage(f"method='{method}'")
         return method, ""
     if game.is_staged:
         return "stages", "leaders that move one after another"
     leaders = len(game.leaders)
+    if needs_cuts(game):
+        is_pessimistic = game.agents.is_pessimistic.any()
+        return "cuts", "a pessimistic leader" if is_pessimistic else "integer followers"
+    if needs_trials(game):
+        return "stages", "integer followers"
+    if selects:
+        is_finite = game.variables.integer[game.owned_by(game.agents.is_leader)].all()
+        return "cuts" if leaders < 2 or is_finite else "stacked", "an equilibrium is to be selected"
     if leaders:
         return ("mpec", "one leader") if leaders == 1 else ("diagonalization", f"{leaders} leaders")
     is_lumpy = lumpy_market(game) or curved_lumpy_market(game)
@@ -106,6 +159,18 @@ def pick_method(game: Game, method: str, solver: str | None) -> tuple[str, str]:
     if has(solver, Feature.LINEAR):
         return "centralized", f"no leader, and {solver} is an optimisation solver"
     return "mcp", "no leader"
+
+
+def _check_pessimism(game: Game, method: str) -> None:
+    agents = game.agents
+    for leader in np.flatnonzero(agents.is_pessimistic).tolist():
+        who = f"Leader '{agents.names[leader]}' is pessimistic"
+        if (agents.stage[game.leaders] >= agents.stage[leader]).sum() > 1:
+            raise ModelError(
+                f"{who}, which is solved only for a leader that moves alone, and last."
+            )
+        if method not in ("auto", "cuts", "mixed") and not (method == "stages" and game.is_staged):
+            raise ModelError(f"{who}, and method='{method}' is not. Use method='auto'.")
 
 
 def _is_planners(game: Game) -> bool:

@@ -48,6 +48,17 @@ def opening(status: str, certificate: Certificate | None, gap: float | None = No
     return f"Solved locally: nobody can do better by a small change alone, but {rest}."
 
 
+def mixed_opening(certificate: Certificate, gap: float) -> str:
+    """`gap` is the largest gain that is left, as a share of that agent's expected objective."""
+    margin = f" more than {100 * gap:.2g}%" if gap > certificate.tolerance else ""
+    if certificate.scope == "global":
+        return (
+            f"Solved in mixed strategies: a separate check proves that nobody can expect to do"
+            f"{margin} better by acting alone."
+        )
+    return f"Solved in mixed strategies, locally: no move was found that does{margin} better."
+
+
 def against_the_planner(check: CrossCheck) -> str:
     if check.agrees:
         return "A central planner, solved separately, reaches the same welfare."

@@ -150,10 +150,10 @@ def with_leaders(
         verdicts[3:] = [f"so are {len(verdicts) - 3} more leaders"]
     means = f"re-solved by {' and '.join(followers.solvers)}" if followers.solvers else "by duality"
     checked = f"{means}, no follower gains"
-    verdict = (
-        "; ".join([checked, *verdicts])
-        + ". The reading is optimistic: where followers are indifferent, a leader's choice stands."
-    )
+    reading = "optimistic: where followers are indifferent, a leader's choice stands"
+    if game.agents.is_pessimistic.any():
+        reading = "pessimistic: where followers are indifferent, the worst for the leader counts"
+    verdict = f"{'; '.join([checked, *verdicts])}. The reading is {reading}."
     return _LeadersCertificate(
         gains,
         scope,

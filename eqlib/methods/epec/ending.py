@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from eqlib import progress
+from eqlib.forms.planner import social_cost
 from eqlib.game.names import ByName
 from eqlib.methods.epec.nikaido_isoda import Candidate, NikaidoIsodaSearch
 from eqlib.methods.epec.players import State
@@ -30,7 +31,7 @@ def searched(search: NikaidoIsodaSearch, played: Outcome, task: progress.Task) -
     """After play that did not rest. Its status stands, unless the search decides."""
     task.title = "Play does not rest; searching"
     if search.suits_stacking and not search.proves_none:
-        search.stack("welfare", _UNASKED_CANDIDATES)
+        search.stack(social_cost(search.players.game), _UNASKED_CANDIDATES)
     means = (
         "The stacked conditions"
         if search.found and search.tried
@@ -76,6 +77,7 @@ def concluded(search: NikaidoIsodaSearch, otherwise: Outcome, how: str) -> Outco
     lead = otherwise.message.replace(str(otherwise.certificate), "").strip()
     if search.proves_none:
         verdict = f"No pure equilibrium exists: somebody can always gain {search.bound:.4g}."
+        verdict += " For a mixed one, pass mixed=True."
         details |= {"exists": False, "least_gain": search.bound}
         # Where play got stuck no longer matters, and other starts would not help.
         lead = "" if status == "failed" else lead

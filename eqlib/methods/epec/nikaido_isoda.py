@@ -23,6 +23,7 @@ from eqlib.methods.epec.players import Players, State
 from eqlib.verify.certificate import Certificate
 from eqlib.verify.leaders import nonconvex_followers
 from eqsolvers.algebra.arrays import Floats
+from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Stop
 
 _MOST_CANDIDATES, _MOST_STATIONARY = 40, 12
@@ -156,7 +157,7 @@ class NikaidoIsodaSearch:
         return joint.lead and joint.program.is_quadratic and not joint.is_finite and self.is_cheap
 
     @stats.stage("stacked_conditions")
-    def stack(self, select: str, most: int = _MOST_STATIONARY) -> None:
+    def stack(self, aim: Expressions | None, most: int = _MOST_STATIONARY) -> None:
         """Try the best stationary points, until one is an equilibrium or none is left."""
         joint, allowed = self.joint, _RESOLUTION / 10
         if not joint.program.is_quadratic:
@@ -168,7 +169,7 @@ class NikaidoIsodaSearch:
             if self.found or self.deadline.passed:
                 return
             gain = allowed + self._allowed * joint.units.cost
-            if (y := self._with_cuts().best_stationary(select, gain).x) is None:
+            if (y := self._with_cuts().best_stationary(aim, gain).x) is None:
                 return
             exact = stationary_near(joint, y, self.deadline)
             self.tried.append(self._examine(y if exact is None else exact[: len(y)]))

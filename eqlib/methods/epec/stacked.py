@@ -9,7 +9,8 @@ import numpy as np
 
 from eqlib import progress
 from eqlib.bilevel.options import LeaderOptions
-from eqlib.errors import InputError, ModelError
+from eqlib.errors import ModelError
+from eqlib.forms.aims import aim_of
 from eqlib.game.game import Game
 from eqlib.game.names import ByName
 from eqlib.game.parts import Part
@@ -23,6 +24,7 @@ from eqlib.methods.outcome import Outcome, Status
 from eqlib.settings import Settings
 from eqlib.verify.diagnosis import diagnose
 from eqlib.workers.pool import Where, Workers
+from eqsolvers.algebra.expressions import Expressions
 
 SELECTIONS = ("welfare", "profit")
 
@@ -39,15 +41,14 @@ def solve_stacked(
     game: Game,
     settings: Settings,
     *,
-    select: str = "welfare",
+    select: Any = "welfare",
     gap: float = 0.0,
     executor: Where = None,
 ) -> Outcome:
     """Stationary points are tried from the best down, by welfare or by the leaders' profit."""
     if not len(game.leaders):
         raise ModelError("method='stacked' is for games with an eq.Leader. Use method='auto'.")
-    if select not in SELECTIONS:
-        raise InputError(f"select must be 'welfare' or 'profit', not {select!r}.")
+    aim_of(game, select)
     return solve_by_parts(
         game, settings, partial(_stack, select, leader_options("auto", gap)), executor, gap
     )
@@ -55,7 +56,7 @@ def solve_stacked(
 
 @np.errstate(all="ignore")
 def _stack(
-    select: str, options: LeaderOptions, part: Part, settings: Settings, _: Workers
+    select: Any, options: LeaderOptions, part: Part, settings: Settings, _: Workers
 ) -> Outcome:
     game = part.game
     details: dict[str, Any] = {"history": History(), "cycle": History(), "rounds": 0}
@@ -65,9 +66,13 @@ def _stack(
         return replace(outcome, x=point, details={**outcome.details, **details})
     with progress.task("Stacked conditions") as task:
         search = NikaidoIsodaSearch(Leaders(game, settings, options))
-        search.stack(select)
+        if isinstance(select, Expressions):
+            select = select.restricted(part.columns, np.zeros(select.width))
+        search.stack(None if select == "profit" else aim_of(game, select))
+        order = select if isinstance(select, str) else "the expression"
         how = (
-            f"It is candidate {len(search.tried)} of the stacked conditions, in order of {select}."
+            f"It is candidate {len(search.tried)} of the stacked conditions, in order of {order}. "
+            "That no better equilibrium exists is not proved."
         )
         if not search.found:
             how = "No stationary point passed, and the search for the least gain found this one."

@@ -8,15 +8,12 @@ import numpy as np
 from eqlib import progress
 from eqlib.game.game import Game
 from eqlib.game.names import ByName
-from eqlib.game.parts import subgame
 from eqlib.game.sizes import small_amounts
-from eqlib.methods.stages.decisions import check_size, needs_trials
 from eqlib.methods.stages.replies import Reply, best_reply, gain_of
 from eqlib.methods.stages.skipped import cost_range
 from eqlib.methods.stages.trials import FirstStage, OutOfTime, Solve, Trial
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate, named_moves
-from eqlib.verify.leaders import certify_point
 from eqlib.verify.violations import find_violations
 from eqlib.workers.pool import Workers
 from eqsolvers.algebra.arrays import Floats
@@ -33,18 +30,12 @@ class _StagesCertificate(Certificate):
         return f"Certified ({self.scope}): {self._verdict}" if self.ok else super().__str__()
 
 
-def certify_stages(game: Game, x: Floats, settings: Settings, solve: Solve) -> Certificate:
-    check_size(game)
-    x = game.tightened(x)
+def certify_stages(
+    game: Game, x: Floats, later: Certificate, settings: Settings, solve: Solve
+) -> Certificate:
+    """`later` certifies the subgame at x."""
     with Workers() as workers, progress.task("The first stage") as task:
         stage = FirstStage(game, settings, solve, workers, task)
-        rest = subgame(game, stage.decisions.movers, x)
-        if needs_trials(rest.game):
-            later = certify_stages(rest.game, x[rest.columns], settings, solve)
-        else:
-            later = certify_point(
-                rest.game, x[rest.columns], tolerance=settings.tolerance, deadline=settings.deadline
-            )
         values, places = x[stage.decisions.columns], range(len(stage.decisions.movers))
         try:
             replies = [best_reply(stage, place, values) for place in places]

@@ -79,7 +79,8 @@ def _has_integer_followers(game: Game) -> bool:
 def check_size(game: Game) -> None:
     """The last stage is solved for each trial of all earlier ones."""
     stages = np.unique(game.agents.stage[game.leaders]).tolist()
-    tried = stages if _has_integer_followers(game) else stages[:-1]
+    is_alone = game.is_staged and (game.agents.stage[game.leaders] == stages[-1]).sum() == 1
+    tried = stages if _has_integer_followers(game) and not is_alone else stages[:-1]
     solves = np.prod([float(decisions_of(game, stage).solves) for stage in tried])
     if solves > MOST_SOLVES:
         raise _too_large(f"the last stage would be solved about {solves:,.0f} times")

@@ -78,7 +78,7 @@ def favoured(
         seen.add(key)
         point, duals = joint.restore(best.x)
         point = np.where(game.variables.integer, np.round(point), point)
-        outcome = _checked(rest.game, point[rest.columns], duals[rest.rows], settings)
+        outcome = certified_exactly(rest.game, point[rest.columns], duals[rest.rows], settings)
         if outcome.status == "solved":
             return Favoured(outcome, best.converged)
         assert outcome.certificate is not None
@@ -105,7 +105,7 @@ def _without_conditions(game: Game, x: Floats) -> Mask:
     return np.array([k in owners or name in bent for k, name in enumerate(game.agents.names)], bool)
 
 
-def _checked(game: Game, x: Floats, duals: Floats, settings: Settings) -> Outcome:
+def certified_exactly(game: Game, x: Floats, duals: Floats, settings: Settings) -> Outcome:
     """Branch and bound leaves a curved optimum rough, so a point that fails is made exact."""
 
     def certified(x: Floats) -> Outcome:

@@ -85,9 +85,12 @@ class Master:
         upper[self.gain] = gain
         return replace(self.program, upper=upper, objective=aim.widened(len(upper)))
 
-    def best_stationary(self, select: str, allowed: float) -> Solution:
-        """Of the points at which all leaders are stationary and no known move gains, the best."""
-        aim = self.joint.social_cost() if select == "welfare" else self.total
+    def best_stationary(self, aim: Expressions | None, allowed: float) -> Solution:
+        """Of the points at which all leaders are stationary and no known move gains, the best.
+
+        `aim` is a cost in the game's columns. By default it is the leaders' together.
+        """
+        aim = self.total if aim is None else self.joint.scaled(aim).scaled(self.joint.units.cost)
         program = with_stationarity(self.joint, self._gaining_at_most(allowed, aim))
         return self._solve(program, Controls(relative_gap=1e-4))
 

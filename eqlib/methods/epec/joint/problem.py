@@ -12,8 +12,7 @@ from eqlib.bilevel.presolve.units import Units, in_units
 from eqlib.bilevel.problem import derive_mpec
 from eqlib.errors import ModelError
 from eqlib.forms.kkt import KKT
-from eqlib.forms.planner import derive_planner
-from eqsolvers.algebra.arrays import Floats, Ints, selection
+from eqsolvers.algebra.arrays import Floats, Ints
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.algebra.problems import Deadline, Program
 from eqsolvers.analysis.polish import is_feasible, polished
@@ -91,16 +90,6 @@ class Joint:
         """The players' costs together, without the products that cancel."""
         summed = replace(self.program, objective=self.program.objective.summed())
         return without_products(replace(self.pairs, program=summed), deadline).program.objective
-
-    def social_cost(self) -> Expressions:
-        """Minus welfare, as the planner counts it. Without a planner, everyone's costs together."""
-        game = self.kkt.game
-        try:
-            planner = derive_planner(game)
-            cost = planner.program.objective.substitute(selection(planner.columns, game.width))
-        except ModelError:
-            cost = game.agents.costs
-        return self.scaled(cost.summed()).scaled(self.units.cost)
 
 
 def nearest(program: Program, target: Floats, deadline: Deadline) -> Floats | None:

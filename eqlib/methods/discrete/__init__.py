@@ -1,0 +1,1 @@
+"""Integer followers, pessimism, the best equilibrium and mixed strategies, by best responses."""
