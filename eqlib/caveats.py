@@ -20,4 +20,5 @@ class Caveat(StrEnum):
     NO_MULTIPLIERS = (
         "a follower may lack multipliers, where a slope is infinite or a set has no interior"
     )
+    MIXED_FOLLOWERS = "a decision after which the followers have no pure equilibrium may pay more"
     FOLLOWER_NOT_OPTIMAL = "a follower is not at its best where the conditions promise a gain"

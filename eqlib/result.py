@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -281,7 +281,7 @@ class Result:
         if hasattr(component, "is_indexed") and component.is_indexed():
             active = ((index, one) for index, one in component.items() if one.active)
             picked = {index: self._pick(one, members, values, kind) for index, one in active}
-            return ByIndex(picked, partial(self._values.series, component))
+            return ByIndex(picked, lambda: self._values.series(component))
         position = self._binding.position(component)
         if position is None or position >= len(members) or members[position] is not component:
             raise ModelError(f"'{component}' is not {kind} of the model that was solved.")

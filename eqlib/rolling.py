@@ -130,7 +130,7 @@ def _play_stretch(settings: Settings, windows: Sequence[Window]) -> list[_Played
     known: dict[int, float] = {}
     played = []
     for window in windows:
-        wanted = window.part.columns[window.past].tolist()
+        wanted: list[int] = window.part.columns[window.past].tolist()
         past = np.array([known[k] for k in wanted]) if known.keys() >= set(wanted) else None
         played.append(one := _play(window, past, settings))
         if one.outcome.status != "solved" or one.outcome.x is None:

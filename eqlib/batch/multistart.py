@@ -17,7 +17,7 @@ from eqlib.game.game import DUAL, PRICE, Game
 from eqlib.game.reader import Binding, read_model
 from eqlib.game.sizes import small_amounts
 from eqlib.methods.attempts import solve_game
-from eqlib.methods.epec.enumeration import all_equilibria
+from eqlib.methods.epec.enumeration import all_equilibria, equilibria_by_supports
 from eqlib.methods.epec.stacked import SELECTIONS
 from eqlib.methods.epec.starts import other_starts
 from eqlib.methods.outcome import Outcome
@@ -133,9 +133,12 @@ def equilibria(
         runs = workers.map(partial(_attempt, game, method, settings, options), points)
 
     attempts, complete = Counter(outcome.status for outcome, _ in runs), False
+    listed: list[Outcome] = []
     if method in ("diagonalization", "stacked") and not options.get("gap"):
         listed, complete = all_equilibria(game, settings)
-        runs += [(outcome, 0.0) for outcome in listed]
+    elif method == "mcp":
+        listed, complete = equilibria_by_supports(game, settings)
+    runs += [(outcome, 0.0) for outcome in listed]
     found: list[tuple[Outcome, float]] = []
     times: Counter[int] = Counter()
     same = _sameness(game, settings.tolerance)

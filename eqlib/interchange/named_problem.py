@@ -46,6 +46,8 @@ def named_problem(game: Game, form: str) -> NamedProblem:
     if form == "planner":
         return _named_planner(game)
     game.require_one_stage(f"The form '{form}'")
+    if game.agents.is_pessimistic.any():
+        raise ModelError(f"The form '{form}' is optimistic, but this leader is pessimistic.")
     if leaders != (form == "mpec"):
         needs = "exactly one leader" if form == "mpec" else "no leader"
         raise ModelError(f"The form '{form}' needs a game with {needs}; this one has {leaders}.")

@@ -201,6 +201,9 @@ class _GainTree(Tree[Program]):
         stakes = abs(finite_or(part.allowance.slopes)) * self.units
         stakes += part.allowance.slope_errors / part.search.tolerance * self.units
         stakes += curvatures(program.objective, program.start, steps) * steps
+        # Rivals' integers are exact, so where they cancel a coefficient, nothing is at stake.
+        cancelled = abs(part.allowance.slopes) <= part.allowance.slope_errors
+        stakes[cancelled & (stakes < part.search.tolerance * stakes.max())] = 0.0
         least = stakes[stakes > 0].min() if stakes.any() else 1.0
         self.limit = float(around.resolution[0] + part.search.tolerance * least / 10)
         self.sought = self.limit / 100 if program.width <= _SMALL_PART else self.limit

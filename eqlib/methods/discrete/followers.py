@@ -13,6 +13,7 @@ from eqlib.game.game import SHARED, Game
 from eqlib.game.sizes import small_amounts
 from eqlib.methods.discrete.search import CutSearch, Found, checked_agents, suits_cuts
 from eqlib.methods.outcome import Outcome, Status
+from eqlib.methods.stages.decisions import is_small
 from eqlib.settings import Settings
 from eqlib.verify.certificate import Certificate, certify_followers
 from eqlib.verify.diagnosis import crossed_bounds
@@ -35,7 +36,22 @@ def needs_cuts(game: Game) -> bool:
     if game.agents.is_pessimistic.any():
         return True
     is_lumpy = game.variables.integer[~game.owned_by(game.agents.is_leader)].any()
-    return bool(is_lumpy) and suits_cuts(game, checked_agents(game))
+    if not (is_lumpy and suits_cuts(game, checked_agents(game))):
+        return False
+    # Only trying each decision shows those after which rival followers have no pure equilibrium.
+    return not (_followers_interact(game) and is_small(game))
+
+
+def _followers_interact(game: Game) -> bool:
+    agents, rows, owner = game.agents, game.constraints, game.variables.owner
+    following = np.append(~agents.is_leader, False)
+    if len(game.markets) or ((rows.owner == SHARED).any() and following.sum() > 1):
+        return True
+    for functions, holder in ((agents.costs, np.arange(len(agents))), (rows.bodies, rows.owner)):
+        user, chooser = holder[entry_rows(functions.pattern)], owner[functions.pattern.indices]
+        if (following[user] & following[np.maximum(chooser, -1)] & (user != chooser)).any():
+            return True
+    return False
 
 
 def lead(game: Game, settings: Settings, gap: float) -> Outcome:
@@ -65,13 +81,15 @@ def as_response(game: Game, leader: int, found: Found, gap: float) -> Response:
         )
     elif found.is_boxed:
         proof, caveat = Proof.LOCAL, Caveat.NO_BOUND
+    elif not game.is_staged and _followers_interact(game) and checked_agents(game).any():
+        proof, caveat = Proof.LOCAL, Caveat.MIXED_FOLLOWERS
     bound = -math.inf if found.is_boxed else min(found.bound, cost)
     size = 0.0 if found.x is None else float(game.agents.costs.magnitude(found.x, 1e-2)[leader])
     return Response(
         *(found.stop, "cuts", "", "scip", found.x, found.duals, cost, bound, 1e-7 * size),
         proof=proof,
         caveat=caveat,
-        local="is at its best among all decisions of a moderate size",
+        local="is at its best among the decisions that were searched",
         accepted=gap * abs(cost) if gap else 0.0,
     )
 
@@ -142,12 +160,8 @@ def _obstacle_to_pessimism(game: Game) -> str | None:
             f"its constraint '{rows.names[row]}' holds a follower's variable, which a tie could "
             "break. Charge for that in the objective instead"
         )
-    for functions, holder in ((agents.costs, np.arange(len(agents))), (rows.bodies, rows.owner)):
-        user, chooser = holder[entry_rows(functions.pattern)], owner[functions.pattern.indices]
-        if (following[user] & following[chooser] & (user != chooser)).any():
-            return (
-                "its followers depend on each other. Declare them as one agent, if they cooperate"
-            )
+    if _followers_interact(game):
+        return "its followers depend on each other. Declare them as one agent, if they cooperate"
     terms = agents.costs.take(following).products
     is_curved = (theirs[terms.left] & theirs[terms.right]).any() and not _has_no_ties(game)
     if is_curved or not suits_cuts(game, following) or agents.costs.nonlinear:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from eqlib.bilevel.reformulations.linearization import linearized
 from eqlib.methods.discrete.players import Player, unit_of
 from eqsolvers.algebra.arrays import Floats, Ints, Mask, Matrix, diagonal, selection, sparse
 from eqsolvers.algebra.expressions import Expressions
@@ -42,6 +43,8 @@ class Master:
         for player in players:
             if id(player.matrix) not in self._links:
                 self._links[id(player.matrix)] = self._named(Expressions.affine(player.links))
+        self._curved = self.program
+        self.program = linearized(self.program)
 
     def _units(self, rows: Expressions) -> tuple[Floats, Mask]:
         linear, terms, found = rows.linear, rows.products, []
@@ -66,7 +69,10 @@ class Master:
         return _Columns(columns, units, whole)
 
     def lifted(self, z: Floats) -> Floats:
-        return np.r_[z, self._sums(z)]
+        y = np.r_[z, self._sums(z)]
+        return (
+            y if len(y) == self.program.width else linearized(replace(self._curved, start=y)).start
+        )
 
     def cut(self, player: Player, moved: Floats, ties_of: Player | None = None) -> Cut:
         """The point after the player's best response is `moved`.
@@ -87,13 +93,9 @@ class Master:
                 cuts.append(
                     Cut(sp.vstack(rows, "csr"), np.concatenate(limits), np.concatenate(steps))
                 )
-                if self._needs_rule(player):
+                if player.has_continuous_links:
                     break
         return min(cuts, key=lambda cut: len(cut.limits))
-
-    def _needs_rule(self, player: Player) -> bool:
-        """Against continuous choices, a move that stays put may be feasible at a single point."""
-        return not self._is_integer[player.links.indices].all()
 
     def _dearer(self, player: Player, after: Expressions, strictly: bool) -> Cut:
         """The player's cost after the move is at least, or `strictly` above, its cost before."""

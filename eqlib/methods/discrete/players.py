@@ -105,8 +105,13 @@ class Player:
 
         Any rule gives a valid cut. A good one stays feasible and best over a wider region.
         """
-        found = (rule(x) for rule in (self._giving_way, self._on_its_basis))
-        return [sp.csr_array(slopes) for slopes in found if slopes.nnz]
+        slopes = self._on_its_basis(x) if self.has_continuous_links else self._giving_way(x)
+        return [sp.csr_array(slopes)] if slopes.nnz else []
+
+    @cached_property
+    def has_continuous_links(self) -> bool:
+        """Then a move that stays put may be feasible at a single point, and its cut is useless."""
+        return not self.integer[self.links.indices].all()
 
     def _giving_way(self, x: Floats) -> Matrix:
         """The interdiction cut: an item that a binary switches off is dropped, and no other."""
@@ -148,6 +153,20 @@ class Player:
         slopes = np.linalg.lstsq(effect, -push)[0]
         slopes[abs(slopes) < 1e-10 * abs(slopes).max()] = 0.0
         return selection(free, len(x)).T @ sp.csr_array(slopes) @ selection(moving, len(x))
+
+    def single_flips(self) -> Expressions:
+        """Rows that are at most 0: no gain from flipping a binary that no constraint holds back."""
+        width, matrix = len(self.floors), self.matrix
+        binary = self.integer & (self.floors == 0) & (self.caps == 1) & ~self.others
+        _, columns, slopes = self.cost.derivatives
+        slopes, terms = slopes.summed(columns, width), self.cost.products
+        binary[terms.left[terms.left == terms.right]] = False
+        capped, floored = np.isfinite(self.upper) * 1.0, np.isfinite(self.lower) * 1.0
+        rises, falls = (matrix > 0).T, (matrix < 0).T
+        down = np.flatnonzero(binary & (rises @ floored + falls @ capped == 0))
+        up = np.flatnonzero(binary & (rises @ capped + falls @ floored == 0))
+        unused = slopes.take(up).times_variables(up) - slopes.take(up)
+        return Expressions.stack([slopes.take(down).times_variables(down), unused])
 
     def view(self, x: Floats, slopes: Matrix) -> tuple[Matrix, Floats]:
         """The point after the move in x, as matrix @ z + offset, where z is the point before."""

@@ -17,7 +17,7 @@ from eqlib.game.game import SHARED, Game
 from eqlib.game.profiles import Profiles, values_at
 from eqlib.methods.outcome import Outcome, Status
 from eqlib.settings import Settings
-from eqsolvers.algebra.arrays import Floats, Ints, Mask, entry_rows
+from eqsolvers.algebra.arrays import Floats, Ints, Mask, entry_rows, finite_or
 from eqsolvers.analysis.finite_games import mixed_equilibrium
 
 Solve = Callable[[Game, Settings, float], Outcome]
@@ -92,7 +92,7 @@ class SampledGame:
         with progress.task("Sampling moves") as task, stats.stage("sampled_generation"):
             start = self.game.variables.start[None]
             for place in range(len(self.numbers)):
-                self._add(place, self._best_response(place, start, np.ones(1))[0])
+                self._seed(place, self._best_response(place, start, np.ones(1))[0])
             for _ in range(_MOST_ROUNDS):
                 mixture, is_content = self._round()
                 sizes = " x ".join(str(len(moves)) for moves in self.moves)
@@ -144,6 +144,18 @@ class SampledGame:
         is_new = not any(np.allclose(move, known, 1e-9, 1e-12) for known in self.moves[place])
         self.moves[place] += [move + 0.0] * is_new
         return is_new
+
+    def _seed(self, place: int, move: Floats) -> None:
+        """With the ends of the continuous ranges, together or else one by one, to halve between."""
+        variables, columns = self.game.variables, self.columns[place]
+        self._add(place, move)
+        for ends, side in ((variables.lower, -1), (variables.upper, 1)):
+            far = finite_or(ends[columns], move + side * (abs(move) + 1))
+            far = np.where(variables.integer[columns], move, far)
+            alone = np.where(np.eye(len(move), dtype=bool), far, move)
+            for other in [far] if self._is_open(place, far) else alone:
+                if self._is_open(place, other):
+                    self._add(place, other)
 
     def _refine(self, place: int, played: Ints) -> bool:
         """Adds the midpoints between each move that is played and its neighbours.

@@ -112,6 +112,8 @@ class CutSearch:
         kkt = self._kkt
         program = as_sos1(as_pairs(derive_mpec(kkt, kkt.game.leaders, self.game.variables.start)))
         program = replace(program, objective=self.aim.widened(program.width).scaled(1 / self._unit))
+        for player in self.players:
+            program = program.subject_to(player.single_flips().widened(program.width), upper=0.0)
         return Master(program, [*self.players, *(self.ties or ())])
 
     @cached_property

@@ -86,6 +86,15 @@ def check_size(game: Game) -> None:
         raise _too_large(f"the last stage would be solved about {solves:,.0f} times")
 
 
+def is_small(game: Game) -> bool:
+    """Whether the first stage has only discrete decisions, and few enough to try them all."""
+    try:
+        decisions = decisions_of(game, int(game.agents.stage[game.leaders].min()))
+    except ModelError:
+        return False
+    return bool(decisions.discrete.all())
+
+
 def _too_large(cause: str) -> ModelError:
     return ModelError(
         f"This game is too large to solve stage by stage: {cause}. Give the earlier stages fewer "
