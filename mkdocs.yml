@@ -11,6 +11,7 @@ nav:
       - One leader (MPEC): leaders.md
       - Several leaders (EPEC): several-leaders.md
       - More than two stages: stages.md
+      - Discrete games: discrete-games.md
       - Kinks, risk and curved demand: kinks-and-risk.md
       - Lumpy plants and their prices: lumpy.md
       - A gallery of published models: gallery.md

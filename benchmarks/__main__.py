@@ -18,6 +18,7 @@ NAMES = [
     "ablation",
     "macmpec",
     "leaders",
+    "discrete_games",
     "hub_sharing",
     "admm",
     "sweep",

@@ -80,6 +80,7 @@ def _certified(planner: Planner, solution: Solution, settings: Settings) -> Outc
     status, message = status_of(certificate, deadline), str(certificate)
     if certificate.better_moves or not certificate.feasible:
         message = f"The planner's optimum is not an equilibrium of this game. {message}"
+        message += " Leave out the solver and the method." * (not game.variables.integer.any())
     details = {"iterations": solution.iterations}
     return Outcome(status, message, solution.solver, x, duals, certificate, details)
 
