@@ -22,7 +22,7 @@ from eqsolvers.algebra.arrays import Floats, floats
 # The route that "auto" picks, with these options.
 Solve = Callable[[Game, Settings, dict[str, Any]], Outcome]
 USUAL_GAP = 0.01
-_SHORT_PLAY = {"search": False, "max_rounds": 20, "executor": "serial"}
+_PLAY = {"method": "diagonalization", "executor": "serial"}
 _TIES = (
     "Where followers are indifferent, as between equal offers, they take the centre of their "
     "optima. A leader's gain is measured with every tie falling its way."
@@ -81,9 +81,7 @@ def _mixture(game: Game, settings: Settings, solve: Solve, gap: float | None) ->
     if not game.variables.integer[decisions].all():
         # Sampling would only approximate a pure equilibrium in continuous moves.
         brief = replace(settings, deadline=settings.deadline.share(0.25))
-        if (
-            played := solve(game, brief, _SHORT_PLAY | {"method": "diagonalization"})
-        ).status == "solved":
+        if (played := solve(game, brief, _PLAY)).status == "solved":
             return _certain(game, played)
         gap = USUAL_GAP if gap is None else gap
 

@@ -129,7 +129,9 @@ class SampledGame:
                 self.gap * abs(cost), 1e-3 * self.settings.tolerance * spread, 1e-12
             ):
                 is_content = False
-                is_new |= self._refine(place, played[place]) | self._add(place, move)
+                is_new |= self._add(place, move)
+                nearest = abs(np.array(self.moves[place]) - move).sum(axis=1).argmin()
+                is_new |= self._refine(place, np.union1d(played[place], nearest))
         if not (is_content or is_new):
             raise self._stopped(f"a gain of {max(gains.values()):.4g} is left; accept it with gap=")
         found = strategies, points.reshape(joint.size, -1), joint.ravel(), gains
@@ -158,7 +160,7 @@ class SampledGame:
                     self._add(place, other)
 
     def _refine(self, place: int, played: Ints) -> bool:
-        """Adds the midpoints between each move that is played and its neighbours.
+        """Adds the midpoints between these moves and their neighbours.
 
         A best response often just undercuts a rival, and would creep. Halving does not.
         """

@@ -65,7 +65,9 @@ class Pattern:
         if self.size > _SMALL and self._supernodal:
             return MultifrontalLU(*self._places, *self._supernodal, self._signs)
         if self._signs is not None:
-            return SignedLDL(*self._places, self._signs, self.seconds > _SLOW)
+            may_be_slow = self.seconds > _SLOW
+            vars(self).pop("_by_degree", None)  # QDLDL finds an order of its own.
+            return SignedLDL(*self._places, self._signs, may_be_slow)
         return SparseLU(*self._places, self.size, self._by_degree.order, self.seconds > _SLOW)
 
     @cached_property

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from eqsolvers.algebra.arrays import Floats, floats, with_entries
+from eqsolvers.algebra.arrays import Floats
 from eqsolvers.algebra.expressions import Expressions
 from eqsolvers.mcp.linear import SingularError
 from eqsolvers.mcp.search import Search
@@ -12,6 +12,7 @@ from eqsolvers.mcp.search import Search
 _ROUNDS = 4
 _MOST_WRONG = 100
 _SWEEPS = 30
+_ROWS_AT_ONCE = 100_000
 _PINNED = 1e30
 # The proximal term keeps a degenerate solution near where it was found.
 # Without pivoting a small one can break the factorisation, so larger ones follow.
@@ -74,8 +75,17 @@ def _precise(functions: Expressions) -> Callable[[Floats], Floats]:
     """Extended precision in the residual makes the last digit right: 15, not 14.999999999999998."""
     if not functions.is_affine:
         return functions
-    matrix = with_entries(functions.linear, functions.linear.data.astype(np.longdouble))
-    return lambda z: floats(functions.constant + matrix @ z.astype(np.longdouble))
+
+    def values(z: Floats) -> Floats:
+        # Some rows at a time, because these numbers take twice the memory.
+        wide, found = z.astype(np.longdouble), np.empty(len(z))
+        for first in range(0, len(z), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            matrix = functions.linear if len(z) <= _ROWS_AT_ONCE else functions.linear[rows]
+            found[rows] = functions.constant[rows] + matrix @ wide
+        return found
+
+    return values
 
 
 def _tidied(search: Search, z: Floats) -> Floats:

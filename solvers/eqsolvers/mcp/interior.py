@@ -116,6 +116,7 @@ class _Path:
             if moved is None:
                 break
             point, values = moved
+            del step, moved, imbalance  # In a large problem they would add to the peak of memory.
         finish(search, self.clipped(point))
 
     def clipped(self, point: _Point) -> Floats:

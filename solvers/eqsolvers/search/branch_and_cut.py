@@ -15,7 +15,8 @@ from eqsolvers.tolerances import MIP_FEASIBILITY
 
 _RESULT = scip.SCIP_RESULT
 _OPTIONS = {
-    "fast": True,
+    # Heuristics know nothing of the lazy constraints, and each of their points costs a separation.
+    "plain": True,
     "numerics/feastol": MIP_FEASIBILITY,
     # SCIP knows only some of the constraints, so it must not argue from the absence of others.
     "misc/allowstrongdualreds": False,
@@ -29,6 +30,7 @@ _OPTIONS = {
 }
 # A lazy constraint counts as violated only by more than SCIP's own rows may be.
 _VIOLATED = 3 * MIP_FEASIBILITY
+_MOST_AT_ONCE = 20
 _BEFORE_ALL, _AFTER_ALL = 1000, -9_000_000
 
 
@@ -138,7 +140,7 @@ class BranchAndCut:
         if linear:
             return _RESULT.CONSADDED
         open_cuts = [k for k in violated if k not in self._added]
-        if open_cuts and (is_last or is_whole or EARLY[0]):
+        if open_cuts:
             return self._branch([self.cuts[k] for k in open_cuts[-_MOST_AT_ONCE:]], x)
         return _RESULT.INFEASIBLE if is_last and violated else _RESULT.FEASIBLE
 
@@ -208,10 +210,6 @@ class BranchAndCut:
         entries = slice(rows.indptr[row], rows.indptr[row + 1])
         terms = zip(rows.data[entries].tolist(), rows.indices[entries].tolist(), strict=True)
         return scip.quicksum(weight * self._x[column] for weight, column in terms)
-
-
-_MOST_AT_ONCE = 20
-EARLY = [True]
 
 
 class _Handler(scip.Conshdlr):
