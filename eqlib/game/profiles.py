@@ -103,11 +103,12 @@ class Profiles:
             Constraints(
                 names_of(rows.names, own_rows),
                 rows_of(rows.bodies.take(own_rows)),
-                *(
-                    np.tile(k[own_rows], count)
-                    for k in (rows.lower, rows.upper, owners(rows.owner), rows.sense)
-                ),
-                *(columns_of(k[own_rows]) for k in (rows.dual_column, rows.defined_column)),
+                np.tile(rows.lower[own_rows], count),
+                np.tile(rows.upper[own_rows], count),
+                np.tile(owners(rows.owner[own_rows]), count),
+                np.tile(rows.sense[own_rows], count),
+                columns_of(rows.dual_column[own_rows]),
+                columns_of(rows.defined_column[own_rows]),
             ),
             Markets(
                 names_of(markets.names, np.arange(len(markets))),
@@ -118,8 +119,10 @@ class Profiles:
             ),
             Conditions(
                 names_of(conditions.names, np.arange(len(conditions))),
-                *map(rows_of, (conditions.functions, conditions.gauges)),
-                *(np.tile(k, count) for k in (conditions.lower, conditions.upper)),
+                rows_of(conditions.functions),
+                rows_of(conditions.gauges),
+                np.tile(conditions.lower, count),
+                np.tile(conditions.upper, count),
                 columns_of(conditions.column),
                 np.tile(conditions.direct, count),
             ),

@@ -108,7 +108,7 @@ def test_pessimism_is_never_dropped_in_silence(tmp_path):
         eq.export(toll(True), tmp_path / "toll.nl")
     m = toll(True)
     m.owner.busy = pyo.Constraint(expr=m.driver.share >= 0.5)
-    with pytest.raises(eq.ModelError, match="'owner.busy' holds a follower's variable"):
+    with pytest.raises(eq.ModelError, match=r"'owner.busy' holds a follower's variable"):
         eq.solve(m)
 
 

@@ -130,7 +130,8 @@ class Master:
             units, whole = self._units(chosen := bodies.take(rows))
             terms = diagonal(1 / units) @ chosen.widened(self.program.width).linear
         else:
-            columns, units, whole = (k[rows] for k in self._links[id(player.matrix)])
+            links = self._links[id(player.matrix)]
+            columns, units, whole = links.columns[rows], links.units[rows], links.whole[rows]
             terms = diagonal(np.sign(units)) @ selection(columns, self.program.width)
         room = signs[side, 0] * (np.array(limits)[side, rows] - bodies.constant[rows]) / abs(units)
         return Cut(sp.csr_array(diagonal(signs[side, 0]) @ terms), *_beyond(room, whole))
@@ -139,4 +140,4 @@ class Master:
 def _beyond(limits: Floats, whole: Mask) -> tuple[Floats, Floats]:
     """The least values that are strictly above the limits, and the steps of a `Cut`."""
     above = np.where(whole, np.floor(limits + 1e-6) + 1, limits + MARGIN * (1 + abs(limits)))
-    return above, 1.0 * whole
+    return above, whole.astype(float)

@@ -53,7 +53,7 @@ def selection(indices: Ints, width: int) -> Matrix:
     return sp.csr_array(entries, shape=(count, width))
 
 
-def diagonal(values: Floats) -> Matrix:
+def diagonal(values: NDArray[Any]) -> Matrix:
     """Several times quicker to make than SciPy's own, which counts on small problems."""
     places = np.arange(len(values) + 1, dtype=index_type(len(values)))
     return sp.csr_array((floats(values), places[:-1], places), shape=(len(values), len(values)))

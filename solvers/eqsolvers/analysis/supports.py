@@ -34,7 +34,9 @@ def complementary_points(
         else:
             ends = [session.solve(side * slope, program.lower, upper, deadline) for side in (1, -1)]
             corners = [end.x for end in ends if end.converged and end.x is not None]
-            is_complete &= len(corners) == 2 and np.allclose(*np.array(corners)[:, shown], 1e-7)
+            is_complete &= len(corners) == 2 and np.allclose(
+                corners[0][shown], corners[1][shown], 1e-7
+            )
             for x in corners or [found.x]:
                 if not any(np.allclose(x[shown], known[shown], 1e-7) for known in points):
                     points.append(x)
