@@ -26,7 +26,6 @@ NAMES = [
     "gas_trade",
     "year",
     "time_limits",
-    "scigrid",
     "screen",
     "oligopoly",
 ]

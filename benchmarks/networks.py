@@ -12,8 +12,18 @@ from speed import timed
 import eqlib as eq
 
 FOLDER = Path(os.environ.get("EQLIB_NETWORKS", "networks"))
+NETWORK = Path(os.environ.get("EQLIB_SCIGRID", FOLDER / "scigrid-de.nc"))
 # Once a method has taken this many times eqlib's time, it is stopped.
 PATIENCE = 2.5
+
+
+def has_network() -> bool:
+    if not NETWORK.is_file():
+        print(
+            'Fetch the network with pypsa.examples.scigrid_de().export_to_netcdf("scigrid-de.nc"), '
+            "or name such a file in EQLIB_SCIGRID."
+        )
+    return NETWORK.is_file()
 
 
 def quietly():

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scigrid import NETWORK, has_network
+from networks import NETWORK, has_network
 
 import eqlib as eq
 

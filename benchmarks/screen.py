@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from scigrid import NETWORK, has_network
+from networks import NETWORK, has_network
 
 # The data name no owners, so each kind of plant stands for one.
 OWNERS = {
