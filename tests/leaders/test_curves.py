@@ -119,10 +119,7 @@ def test_curves_and_sos1_agree(seed, pricing):
 @pytest.mark.parametrize("reformulation", ["curves", "sos1"])
 @pytest.mark.parametrize(("power", "money"), [(1e3, 1.0), (1e6, 1e2), (1e-3, 1e-6)])
 @pytest.mark.parametrize("seed", seeds(1, 10))
-def test_units_do_not_matter(seed, power, money, reformulation, request):
-    if (seed, power, reformulation) == (7, 1e-3, "sos1"):
-        reason = "sos1 finds the optimum here, but its bound stops 1.5e-4 short, so it says local"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError))
+def test_units_do_not_matter(seed, power, money, reformulation):
     pricing = "nodal" if seed % 4 < 2 else "pay-as-bid"
     expected = optimum(random_market(seed, pricing), "curves")
     found = optimum(random_market(seed, pricing, power, money), reformulation)
