@@ -23,6 +23,10 @@ _SMALL = 600
 _QUICK, _SLOW = 0.004, 0.2
 # No grouping into supernodes is quicker than this many seconds for each unknown.
 _LEAST_PER_UNKNOWN = 2e-7
+# From so many seconds for each unknown the fill is heavy, and supernodes must gain this factor.
+_HEAVY_PER_UNKNOWN, _WORTH_SUPERNODES = 2.5e-6, 2.0
+# With so few entries an LDL factorisation is quicker than the prediction of its fill.
+_FEW_ENTRIES = 25_000
 _LU_OVER_LDL = 3.0
 
 
@@ -50,9 +54,15 @@ class Pattern:
     @property
     def seconds(self) -> float:
         """The predicted time of a factorisation without pivoting, and of its solves."""
-        if self.size <= _SMALL:
+        if self._is_surely_quick:
             return 0.0
         return self._supernodal[1].seconds if self._supernodal else self._column_seconds
+
+    @property
+    def _is_surely_quick(self) -> bool:
+        return self.size <= _SMALL or (
+            self._typical.nnz <= _FEW_ENTRIES and self._signs is not None
+        )
 
     @property
     def may_pivot(self) -> bool:
@@ -62,7 +72,7 @@ class Pattern:
     @cached_property
     def ordered(self) -> Factors:
         """In a fixed order. That is stable for a monotone matrix plus a positive diagonal."""
-        if self.size > _SMALL and self._supernodal:
+        if not self._is_surely_quick and self._supernodal:
             return MultifrontalLU(*self._places, *self._supernodal, self._signs)
         if self._signs is not None:
             may_be_slow = self.seconds > _SLOW
@@ -96,12 +106,17 @@ class Pattern:
 
     @cached_property
     def _supernodal(self) -> tuple[Elimination, Supernodes] | None:
-        """The order and the supernodes, if they are quicker than going column by column."""
+        """The order and the supernodes, if they repay their layout and their memory."""
         if self._column_seconds < _QUICK + _LEAST_PER_UNKNOWN * self.size:
             return None
         self._deadline.check()
-        plans = filter(None, [self._by_degree, with_linking_columns_last(self._typical)])
-        plan = min(plans, key=lambda plan: plan.operations)
+        plan, other = self._by_degree, with_linking_columns_last(self._typical)
+        if other is not None and other.operations < plan.operations:
+            plan, gain = other, 1.0
+        elif self._column_seconds > _HEAVY_PER_UNKNOWN * self.size:
+            gain = _WORTH_SUPERNODES
+        else:
+            return None
         self._deadline.check()
         groups = find_supernodes(plan)
-        return (plan, groups) if groups.seconds < self._column_seconds else None
+        return (plan, groups) if gain * groups.seconds < self._column_seconds else None
