@@ -34,5 +34,5 @@ def mixed_strategies(result: Result, *decisions: Any, ax: Any = None) -> Any:
         steps = np.r_[low - margin, values, high + margin], np.r_[0.0, np.cumsum(chances), 1.0]
         ax.step(*steps, where="post", label=name, linestyle=("-", "--", "-.", ":")[k % 4])
     ax.set(xlabel="decision", ylabel="probability of this or less", ylim=(-0.02, 1.02))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower right")
     return ax

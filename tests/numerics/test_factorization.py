@@ -23,10 +23,10 @@ def conditions(seed, skew=0.0, columns=500, rows=300):
     return sp.csr_array(whole), np.r_[np.ones(columns), -np.ones(rows)]
 
 
-def factors_of(matrix, signs):
+def factors_of(matrix):
     plan, every = by_minimum_degree(matrix), np.arange(matrix.shape[0])
     places = np.r_[entry_rows(matrix), every], np.r_[matrix.indices, every]
-    return multifrontal.MultifrontalLU(*places, plan, find_supernodes(plan), signs)
+    return multifrontal.MultifrontalLU(*places, plan, find_supernodes(plan))
 
 
 @pytest.mark.parametrize("order", [by_minimum_degree, with_linking_columns_last])
@@ -48,7 +48,7 @@ def test_solutions_and_determinants_are_those_of_dense_algebra(seed, skew, monke
     (matrix, signs), random = conditions(seed, skew), np.random.default_rng(seed)
     diagonal, rhs = 10 ** random.uniform(-3, 3, len(signs)), random.normal(size=len(signs))
     diagonal[random.choice(len(signs), seed)] *= -1
-    factors, dense, answers = factors_of(matrix, None if skew else signs), matrix.toarray(), []
+    factors, dense, answers = factors_of(matrix), matrix.toarray(), []
     for count in (1, 2):
         with threadpool_limits(count), threads.serial_blas():
             factors.factorize(np.r_[matrix.data, diagonal], NEVER)
@@ -64,5 +64,5 @@ def test_a_factorisation_stops_at_the_deadline_and_gives_blas_its_threads_back()
     with threadpool_limits(2):
         before = threadpool_info()
         with pytest.raises(OutOfTimeError), threads.serial_blas():
-            factors_of(matrix, signs).factorize(np.r_[matrix.data, abs(signs)], Deadline.after(0))
+            factors_of(matrix).factorize(np.r_[matrix.data, abs(signs)], Deadline.after(0))
         assert threadpool_info() == before

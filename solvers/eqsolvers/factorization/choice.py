@@ -73,7 +73,7 @@ class Pattern:
     def ordered(self) -> Factors:
         """In a fixed order. That is stable for a monotone matrix plus a positive diagonal."""
         if not self._is_surely_quick and self._supernodal:
-            return MultifrontalLU(*self._places, *self._supernodal, self._signs)
+            return MultifrontalLU(*self._places, *self._supernodal)
         if self._signs is not None:
             may_be_slow = self.seconds > _SLOW
             vars(self).pop("_by_degree", None)  # QDLDL finds an order of its own.

@@ -62,19 +62,10 @@ class _Block:
 
 
 class MultifrontalLU:
-    """For entries at `rows` and `columns`, which end with the diagonal. Repeats add up.
+    """For entries at `rows` and `columns`, which end with the diagonal. Repeats add up."""
 
-    If `signs` on its rows make the matrix symmetric, only each front's lower half is computed.
-    """
-
-    def __init__(
-        self, rows: Ints, columns: Ints, plan: Elimination, groups: Supernodes, signs: Floats | None
-    ) -> None:
+    def __init__(self, rows: Ints, columns: Ints, plan: Elimination, groups: Supernodes) -> None:
         size = self._size = len(plan.order)
-        self._is_symmetric, self._signs = (
-            signs is not None,
-            np.ones(size) if signs is None else signs,
-        )
         self._rows, self._columns = rows, columns
         # Short columns by level, and then the fronts, children first.
         node = np.where(groups.single, groups.level, size + groups.head)
@@ -157,7 +148,7 @@ class MultifrontalLU:
     def factorize(self, entries: Floats, deadline: Deadline) -> None:
         # A huge diagonal entry must not make its row the pivot of another column.
         self._scale = 1 / np.sqrt(np.maximum(abs(entries[-self._size :]), 1.0))
-        scaled = entries * (self._signs * self._scale)[self._rows] * self._scale[self._columns]
+        scaled = entries * self._scale[self._rows] * self._scale[self._columns]
         values = floats(np.bincount(self._places, scaled, self._length))
         for level in self._levels:
             values[level.below] /= values[level.entry_pivots]
@@ -174,17 +165,17 @@ class MultifrontalLU:
             flat = np.zeros(len(unknowns) ** 2)
             flat[front.places] = values[front.stored]
             for child, places in front.children:
-                _add_update(flat, len(unknowns), places, updates.pop(child), self._is_symmetric)
+                _add_update(flat, len(unknowns), places, updates.pop(child))
             matrix = flat.reshape((len(unknowns),) * 2, order="F")
             for first in range(front.own.start, front.own.stop, _BLOCK):
                 deadline.check()
                 count = min(_BLOCK, front.own.stop - first)
-                self._blocks.append(_eliminated(matrix, unknowns, count, self._is_symmetric))
+                self._blocks.append(_eliminated(matrix, unknowns, count))
                 matrix, unknowns = matrix[count:, count:], unknowns[count:]
             updates[number] = matrix
 
     def solve(self, rhs: Floats) -> Floats:
-        x = (self._signs * self._scale * rhs)[self._order]
+        x = (self._scale * rhs)[self._order]
         for band in self._forward:
             x[band.rows] -= band.matrix @ x
         for block in self._blocks:
@@ -199,39 +190,35 @@ class MultifrontalLU:
         return self._scale * solution
 
     def determinant_sign(self) -> float:
-        negatives = int((self._pivots < 0).sum() + (self._signs < 0).sum())
+        negatives = int((self._pivots < 0).sum())
         for block in self._blocks:
             swapped = block.swaps != np.arange(len(block.swaps))
             negatives += (block.square.diagonal() < 0).sum() + swapped.sum()
         return -1.0 if negatives % 2 else 1.0
 
 
-def _add_update(flat: Floats, width: int, places: Ints, update: Floats, lower: bool) -> None:
+def _add_update(flat: Floats, width: int, places: Ints, update: Floats) -> None:
     """Some columns at a time, so that their places stay in the processor's cache."""
     for first in range(0, len(places), _COLUMNS_AT_ONCE):
-        rows, some = slice(first * lower, None), slice(first, first + _COLUMNS_AT_ONCE)
-        targets = width * places[some, None] + places[rows]
-        np.add.at(flat, targets.ravel(), update[rows, some].ravel("F"))
+        some = slice(first, first + _COLUMNS_AT_ONCE)
+        np.add.at(flat, (width * places[some, None] + places).ravel(), update[:, some].ravel("F"))
 
 
-def _eliminated(matrix: Floats, unknowns: Ints, count: int, is_symmetric: bool) -> _Block:
-    """Factorises the first `count` columns, and leaves their Schur complement in the rest."""
-    square, right = matrix[:count, :count], matrix[:count, count:]
-    if is_symmetric:
-        square, right = (
-            np.where(np.tri(count, dtype=bool), square, square.T),
-            matrix[count:, :count].T,
-        )
-    square, swaps, singular = lapack.dgetrf(square)
+def _eliminated(matrix: Floats, unknowns: Ints, count: int) -> _Block:
+    """Factorises the first `count` columns, and leaves their Schur complement in the rest.
+
+    Both halves are computed even of a symmetric matrix: mirroring one loses digits near a solution.
+    """
+    square, swaps, singular = lapack.dgetrf(matrix[:count, :count])
     if singular:
         raise ZeroDivisionError("a pivot is zero")
     chosen = ints(lapack.dlaswp(unknowns[:count, None].astype(float), swaps)[:, 0])
     below, beside = np.zeros((0, count)), np.zeros((count, 0))
     if count < len(unknowns):
         below = blas.dtrsm(1.0, square, matrix[count:, :count], side=1)
-        swapped = lapack.dlaswp(right, swaps)
+        swapped = lapack.dlaswp(matrix[:count, count:], swaps)
         beside = blas.dtrsm(1.0, square, swapped, lower=1, diag=1, overwrite_b=1)
-        subtract_product(matrix[count:, count:], below, beside, is_symmetric)
+        subtract_product(matrix[count:, count:], below, beside)
     own = slice(unknowns[0], unknowns[0] + count)
     return _Block(own, chosen, unknowns[count:], square, below, beside, swaps)
 

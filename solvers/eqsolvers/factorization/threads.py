@@ -60,12 +60,12 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
             threads.shutdown(wait=False, cancel_futures=True)
 
 
-def subtract_product(target: Floats, left: Floats, right: Floats, lower: bool) -> None:
-    """target -= left @ right, for a target in column order. Or only in its `lower` half."""
+def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
+    """target -= left @ right, for a target in column order."""
 
     def subtract(first: int) -> None:
-        rows, panel = slice(first * lower, None), slice(first, first + _PANEL)
-        target[rows, panel] -= (right.T[panel] @ left[rows].T).T
+        panel = slice(first, first + _PANEL)
+        target.T[panel] -= right.T[panel] @ left.T
 
     each: Any = in_threads if target.size * len(right) > _WORTH_THREADS else map
     list(each(subtract, range(0, target.shape[1], _PANEL)))
