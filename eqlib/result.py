@@ -281,7 +281,7 @@ class Result:
         if hasattr(component, "is_indexed") and component.is_indexed():
             active = ((index, one) for index, one in component.items() if one.active)
             picked = {index: self._pick(one, members, values, kind) for index, one in active}
-            return ByIndex(picked, lambda: self._values.series(component))
+            return ByIndex(picked, lambda values: self._values.series(component, values))
         position = self._binding.position(component)
         if position is None or position >= len(members) or members[position] is not component:
             raise ModelError(f"'{component}' is not {kind} of the model that was solved.")

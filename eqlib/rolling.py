@@ -15,7 +15,7 @@ from eqlib.game.names import ByName
 from eqlib.game.reader import Binding, read_model
 from eqlib.game.windows import UNDATED, Window, cut_into_windows
 from eqlib.methods.attempts import solve_game
-from eqlib.methods.outcome import Outcome
+from eqlib.methods.outcome import Outcome, Status
 from eqlib.methods.routes import pick_method
 from eqlib.result import Result
 from eqlib.settings import TOLERANCE, Settings, TimeLimit
@@ -142,7 +142,8 @@ def _play_stretch(settings: Settings, windows: Sequence[Window]) -> list[_Played
 
 def _speculated(windows: list[Window], settings: Settings, executor: Where) -> dict[int, _Played]:
     """Stretches side by side. Once a store has been empty or full, its past no longer matters."""
-    firsts, found = range(0, len(windows), _WINDOWS_PER_CALL), {}
+    firsts = range(0, len(windows), _WINDOWS_PER_CALL)
+    found: dict[int, _Played] = {}
     with Workers(executor) as workers:
         if executor in (1, "serial") or len(firsts) == 1:
             return {}
@@ -178,7 +179,7 @@ def _rolled(
             if number and outcome.status in ("infeasible", "unbounded"):
                 advice = "A longer overlap lets earlier windows provide for it."
                 return Outcome("failed", f"{message} {advice}", outcome.solver)
-            status = "limit" if outcome.status == "limit" else "failed"
+            status: Status = "limit" if outcome.status == "limit" else "failed"
             return Outcome(status, message, outcome.solver)
         x[window.part.columns[window.kept]] = outcome.x[window.kept]
         duals[window.part.rows[window.kept_rows]] = outcome.duals[window.kept_rows]

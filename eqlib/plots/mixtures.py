@@ -7,6 +7,7 @@ import numpy as np
 from eqlib.errors import InputError
 from eqlib.plots.tracing import axes_or_new
 from eqlib.result import Result
+from eqsolvers.algebra.arrays import Floats
 
 
 def mixed_strategies(result: Result, *decisions: Any, ax: Any = None) -> Any:
@@ -19,7 +20,8 @@ def mixed_strategies(result: Result, *decisions: Any, ax: Any = None) -> Any:
     """
     if not (isinstance(result, Result) and result._lottery):
         raise InputError("mixed_strategies takes a result in which some agent mixes its moves.")
-    game, drawn, varying = result._binding.game, {}, []
+    game, varying = result._binding.game, []
+    drawn: dict[str, tuple[Floats, Floats]] = {}
     for columns, moves, chances in result._lottery.strategies.values():
         names = [game.variables.names[column] for column in columns]
         drawn |= {name: (values, chances) for name, values in zip(names, moves.T, strict=True)}

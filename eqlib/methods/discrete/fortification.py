@@ -127,14 +127,15 @@ class _Search:
         rows = game.constraints
         limiting = (rows.owner == plan.attacker) & rows.bodies.holds(self.own)
         bodies = rows.bodies.take(limiting).widened(game.width + 1)
-        ends = game.variables.lower, game.variables.upper
         self.attacker = _Attacker(
-            *(np.append(end, side * np.inf) for end, side in zip(ends, (-1, 1), strict=True)),
+            np.append(game.variables.lower, -np.inf),
+            np.append(game.variables.upper, np.inf),
             np.append(game.variables.integer, False),
             np.flatnonzero(np.append(~self.own, True)),
             Expressions.variables(np.array([game.width]), game.width + 1),
             bodies.linear,
-            *(limit[limiting] - bodies.constant for limit in (rows.lower, rows.upper)),
+            rows.lower[limiting] - bodies.constant,
+            rows.upper[limiting] - bodies.constant,
         )
         weights = game.agents.costs.take(np.array([plan.attacker]))
         self.unit = unit_of(np.r_[weights.linear.data, weights.products.weights], False)[0]
@@ -172,8 +173,10 @@ class _Search:
         program, (damage,) = Program(
             plan.own_cost.substitute(placed).scaled(1 / scale),
             rows.bodies.take(mine),
-            *(rows.lower[mine], rows.upper[mine]),
-            *(np.where(self.own, end, 0.0) for end in (game.variables.lower, game.variables.upper)),
+            rows.lower[mine],
+            rows.upper[mine],
+            np.where(self.own, game.variables.lower, 0.0),
+            np.where(self.own, game.variables.upper, 0.0),
             game.variables.start * self.own,
             np.flatnonzero(game.variables.integer & self.own),
         ).with_columns(-np.inf, far := _FAR * game.width, [0.0])

@@ -28,5 +28,5 @@ def solve_by_cuts(
 
 
 def check_gap(gap: Any) -> None:
-    if not (isinstance(gap, Real) and 0 <= gap < 1):
+    if not (isinstance(gap, Real) and 0 <= float(gap) < 1):
         raise InputError(f"gap must be a share from 0 to below 1, not {gap!r}.")

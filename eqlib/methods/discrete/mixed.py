@@ -132,11 +132,12 @@ def _after_first_stage(game: Game, settings: Settings, solve: Solve, gap: float 
         points = np.tile(x, (len(later.points), 1))
         points[:, rest.columns] = later.points
         is_global &= later.is_global
-        if (
-            points := _completed(game, leader, decisions.columns, points, later, settings, solve)
-        ) is None:
+        completed = _completed(game, leader, decisions.columns, points, later, settings, solve)
+        if completed is None:
             continue
-        if (cost := later.probabilities @ values_at(game.agents.costs, points)[:, leader]) < least:
+        points = completed
+        cost = float(later.probabilities @ values_at(game.agents.costs, points)[:, leader])
+        if cost < least:
             own = np.flatnonzero((game.variables.owner == leader) & ~game.defined)
             strategies = {leader: Strategy(own, points[:1, own], np.ones(1))} | {
                 int(rest.agents[k]): one._replace(columns=rest.columns[one.columns])

@@ -109,7 +109,7 @@ class SampledGame:
         played = [np.flatnonzero(one) for one in shares]
         points, costs = points[np.ix_(*played)], costs[np.ix_(*played)]
         chances = [one[kept] for one, kept in zip(shares, played, strict=True)]
-        joint = math.prod(np.ix_(*chances))
+        joint = np.asarray(math.prod(np.ix_(*chances)))
         strategies = {
             agent: Strategy(columns, np.array(moves)[kept], chance)
             for agent, columns, moves, kept, chance in zip(

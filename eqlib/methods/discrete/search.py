@@ -196,7 +196,7 @@ class CutSearch:
         if key not in self._responses:
             is_spiteful = self.ties and player is self.ties[1]
             found = self._worst_tie(x) if is_spiteful else self._solved(player.program(x))
-            self._responses[key] = found and found.x
+            self._responses[key] = None if found is None else found.x
         if (move := self._responses[key]) is None:
             return None
         moved = x.copy()
