@@ -200,6 +200,9 @@ def cross_check(
             # Solving the game as the planner's problem would compare the planner with itself.
             solver, planner_solver = None, planner_solver or solver
         result = _solve(model, method, solver, time_limit, tolerance, solver_options, options)
+    if result.is_mixed:
+        reason = "A mixed equilibrium is no single point, so it is not compared with the planner's."
+        return CrossCheck(False, math.nan, math.nan, reason, result)
     game, tails = result._binding.game, result._binding.tails
     loosest = max(tolerance, result.certificate.tolerance if result.certificate else 0.0)
     unsolved = f"The game is not solved ({result.status}): {result.message}"

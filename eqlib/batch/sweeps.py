@@ -137,6 +137,8 @@ def _solve_point(build: Any, measure: Any, options: dict[str, Any], point: Point
     result = solve(model, **options)
     if not result.solved:
         return Answer(result.status, False, result.message)
+    if measure and result.is_mixed:
+        raise InputError("measure needs one point, and a mixed equilibrium has none. Leave it out.")
     figures = measure(model) if measure else _default_figures(result)
     if not isinstance(figures, Mapping):
         raise InputError(f"measure must give a dict, not a {type(figures).__name__}.")
@@ -144,9 +146,12 @@ def _solve_point(build: Any, measure: Any, options: dict[str, Any], point: Point
 
 
 def _default_figures(result: Result) -> dict[str, float]:
-    game, x = result._binding.game, result._point()
-    objectives = zip(game.agents.names, game.objectives(x), strict=True)
+    game = result._binding.game
+    objectives = zip(game.agents.names, result._objectives, strict=True)
     figures = {f"objective[{name}]": value for name, value in objectives}
+    if result.is_mixed:
+        return figures
+    x = result._point()
     is_price, is_users = game.variables.owner == PRICE, ~game.variables.auxiliary
     for chosen in (is_price & is_users, ~is_price & is_users):
         if chosen.sum() <= _MOST_FIGURES:

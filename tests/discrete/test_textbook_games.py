@@ -174,6 +174,15 @@ def test_a_mixed_subgame():
     assert eq.solve(m := entry_then_inspection(0.4), mixed=True).solved and m.leader.x.value == 0
 
 
+def test_a_mixed_equilibrium_is_never_read_as_one_point():
+    options = {"mixed": True, "executor": "serial", "progress": False}
+    table = eq.sweep(entry_then_inspection, {"prize": [10]}, **options)
+    assert table["objective[leader]"][0] == approx(9.5)
+    table = eq.sweep(entry_then_inspection, {"prize": [10]}, measure=lambda m: {}, **options)
+    assert "measure needs one point" in table["message"][0]
+    assert "no single point" in eq.cross_check(entry_then_inspection(10), mixed=True).reason
+
+
 def test_a_leader_is_not_called_best_while_a_mixed_subgame_pays_more():
     result = eq.solve(entry_then_inspection(10))
     assert not result.solved and "no pure equilibrium follows" in result.message
