@@ -143,14 +143,16 @@ def test_a_pivotal_leader_needs_a_price_cap(reformulation):
 
 
 @pytest.mark.parametrize("reformulation", EVERY)
-def test_an_integer_follower_is_refused(reformulation):
+def test_an_integer_follower_has_no_conditions_to_reformulate(reformulation):
     m, x, y = bilevel(x=(0, 1))
     y.domain = pyo.NonNegativeIntegers
     m.follower.row = pyo.Constraint(expr=2 * y <= 3)
     maximise(m.follower, y)
     maximise(m.leader, x + y)
+    method = "mpec" if reformulation == "auto" else "auto"
     with pytest.raises(eq.ModelError, match=r"'follower\.y' of agent 'follower' is an integer"):
-        eq.solve(m, reformulation=reformulation)
+        eq.solve(m, method=method, reformulation=reformulation)
+    assert solved(m).objective(m.leader) == pytest.approx(2)
 
 
 @pytest.mark.parametrize("reformulation", EVERY)

@@ -13,10 +13,19 @@ from eqlib.workers.pool import Where
 
 
 def solve_by_cuts(
-    game: Game, settings: Settings, *, select: Any = None, gap: float = 0.0, executor: Where = None
+    game: Game,
+    settings: Settings,
+    *,
+    select: Any = None,
+    gap: float = 0.0,
+    reformulation: str = "auto",
+    executor: Where = None,
 ) -> Outcome:
     """One tree, so an `executor` stays idle."""
     check_gap(gap)
+    if reformulation != "auto":
+        game.require_smooth(~game.agents.is_leader)
+        raise InputError(f"Method 'cuts' needs no reformulation. Leave out {reformulation!r}.")
     if len(game.leaders) != 1:
         return select_equilibrium(game, settings, "welfare" if select is None else select, gap)
     if select is not None:
