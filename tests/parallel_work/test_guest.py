@@ -102,3 +102,9 @@ def test_conditions_print_in_any_encoding(monkeypatch, encoding):
     stream.seek(0)
     assert stop.value.code == 0
     assert "_|_" in stream.read()
+
+
+def test_xpress_leaves_the_precision_of_long_doubles():
+    pytest.importorskip("xpress")
+    assert eq.solve(plant_and_town(), solver="xpress").solved
+    assert np.longdouble(1) + np.finfo(np.longdouble).eps > 1

@@ -1,6 +1,8 @@
 """FICO Xpress: every class of program, to a global optimum. All but small ones need a licence."""
 
+import ctypes
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,13 +33,28 @@ _INSTALL = "pip install 'eqlib-markets[xpress]'"
 
 
 @contextmanager
+def _precision_kept() -> Iterator[None]:
+    """Xpress lowers the precision of long doubles for good, which changes others' last digits."""
+    if os.name != "posix":
+        yield
+        return
+    library, environment = ctypes.CDLL(None), ctypes.create_string_buffer(256)
+    library.fegetenv(environment)
+    try:
+        yield
+    finally:
+        library.fesetenv(environment)
+
+
+@contextmanager
 def _xpress() -> Iterator[Any]:
     try:
         import xpress
     except ImportError:
         raise SolverError(f"Xpress is not installed: {_INSTALL}") from None
     try:
-        yield xpress
+        with _precision_kept():
+            yield xpress
     except (xpress.SolverError, xpress.InterfaceError, xpress.ModelError) as error:
         if "too many rows and columns" in str(error):
             raise SolverError(
