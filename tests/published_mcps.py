@@ -40,10 +40,14 @@ def build(problem, start):
     return m
 
 
+def clipped(x, lower, upper):
+    return float(np.clip(x, lower, np.inf if upper is None else upper))
+
+
 def is_solution(problem, z):
     """By the natural residual in plain Python arithmetic, and by any known answer."""
     triples = zip(z, problem.functions(*z), problem.bounds, strict=True)
-    residual = max(abs(x - np.clip(x - f, *bounds)) for x, f, bounds in triples)
+    residual = max(abs(x - clipped(x - f, *bounds)) for x, f, bounds in triples)
     return bool(residual < 1e-6) and np.allclose(
         z[: len(problem.answer)], problem.answer, 1e-5, 1e-5
     )

@@ -1,11 +1,10 @@
 """Published complementarity problems, on every solver that takes them."""
 
-import numpy as np
 import pytest
 
 import eqlib as eq
 from eqsolvers.backends import BACKENDS, Feature, Role, solvers_with
-from published_mcps import PROBLEMS, build, is_solution
+from published_mcps import PROBLEMS, build, clipped, is_solution
 
 NAMED = {problem.functions.__name__: problem for problem in PROBLEMS}
 # The optimality conditions of one convex program, which any optimisation solver can minimise.
@@ -23,7 +22,7 @@ def runs():
 @pytest.mark.parametrize(("name", "solver"), list(runs()))
 def test_it_is_solved_from_ones(name, solver):
     problem = NAMED[name]
-    m = build(problem, [float(np.clip(1.0, *ends)) for ends in problem.bounds])
+    m = build(problem, [clipped(1.0, *ends) for ends in problem.bounds])
     result = eq.solve(m, "mcp", solver)
     assert result.solved, result.message
     assert is_solution(problem, [z.value for z in m.z.values()])

@@ -182,7 +182,8 @@ def _read(highs: Any, is_mixed: bool) -> Solution:
     has_point = stop is Stop.CONVERGED or (info.valid and info.primal_solution_status == 2)
     if is_mixed and info.valid and info.mip_node_count >= 0:
         if stop not in (Stop.FAILED, Stop.UNBOUNDED):  # It did not search beyond the cutoff.
-            bound = min(info.mip_dual_bound, highs.getOptionValue("objective_bound")[1])
+            searched = math.inf if stop is Stop.INFEASIBLE else info.mip_dual_bound
+            bound = min(searched, highs.getOptionValue("objective_bound")[1])
     elif stop is Stop.CONVERGED:
         bound = info.objective_function_value
     words = highs.modelStatusToString(status)
