@@ -64,8 +64,8 @@ def run_blocks(page, blocks, start=None):
 
 
 def page_case(page):
-    """The default tests of each study already make the runs that its page shows."""
-    marks = [pytest.mark.thorough] * (page.parent.name == "studies" or page.stem == "oligopoly")
+    """Each feature's own tests already make such runs as its page shows."""
+    marks = [pytest.mark.thorough] * (page.stem not in ("README", "modelling"))
     return pytest.param(page, id=page.stem, marks=marks)
 
 
@@ -160,6 +160,7 @@ def test_the_citation_names_this_version():
     assert f"\nversion: {eq.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize("lesson", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_lesson(lesson, tmp_path, monkeypatch):

@@ -39,7 +39,7 @@ def seeds(default, in_ci, in_all):
     return [*default, *(case for case in further if case.values[0] not in default)]
 
 
-@pytest.mark.parametrize("seed", seeds([1], 4, 40))
+@pytest.mark.parametrize("seed", seeds([], 4, 40))
 def test_random_networks_agree_with_pypsa(seed):
     network, options = network_of_any_kind(seed)
     expected, before = optimised(network, **options), network.copy()
@@ -165,6 +165,7 @@ def test_carbon_as_a_bus_with_free_and_endless_capacities():
     assert n.global_constraints.mu["cap"] == pytest.approx(-(90 - 40) / 0.4)
 
 
+@thorough
 def test_owners_come_from_a_column_or_from_patterns(tmp_path):
     """Coal can sell 60 and 100 MW at the peaker's 70, or 30 MW at the cap in the second hour."""
     network = small()

@@ -110,6 +110,7 @@ def test_integers_give_pypsas_dispatch(kind):
     assert n.generators.p_nom_opt.tolist() == approx(expected.generators.p_nom_opt.tolist())
 
 
+@thorough
 def test_screening_with_investment_periods_and_a_constraint_of_ones_own(tmp_path):
     """Coal and lignite share 50 MW, so the peaker's 70 less lignite's 30 is the price of a permit.
 
