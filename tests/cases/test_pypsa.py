@@ -227,6 +227,7 @@ def cost_as_tables(network):
 
 
 @pytest.mark.parametrize(("buses", "line"), [("AC", "overhead"), ("DC", "AC")])
+@pytest.mark.thorough
 def test_an_angle_limit_follows_the_carrier_of_its_line(buses, line):
     n = triangle(buses)
     n.lines.loc["ac", ["carrier", "v_ang_max"]] = line, 0.5
@@ -242,6 +243,7 @@ def test_a_port_or_delay_added_as_a_column_is_used_or_refused():
         cost_as_tables(n)
 
 
+@pytest.mark.thorough
 def test_bad_networks_and_files_get_a_reason(tmp_path, monkeypatch):
     n = small()
     n.add("Load", "lost", bus="nowhere", p_set=1)

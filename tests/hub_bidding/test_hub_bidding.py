@@ -15,6 +15,7 @@ def run(scenario=None, **settings):
     return findings
 
 
+@pytest.mark.thorough
 def test_the_benchmark_agrees_with_an_independent_model():
     findings = run()
     figures, result = findings.figures, findings.result

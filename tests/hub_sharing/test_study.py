@@ -17,6 +17,7 @@ def run(scenario=None, time_limit=None, **settings):
     return STUDY.run(request)
 
 
+@pytest.mark.thorough
 def test_the_report_adds_up():
     findings = run()
     assert findings.status == "solved" and findings.certified

@@ -23,6 +23,7 @@ def routes():
 
 @pytest.mark.parametrize(("reformulation", "solver"), list(routes()))
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.thorough
 def test_the_global_optimum_is_reached(name, reformulation, solver):
     problem = PROBLEMS[name]
     m, variables = problem.build()

@@ -48,6 +48,7 @@ def test_no_verdict_on_a_game_is_false(method, random):
 
 @SEEDED
 @given(RANDOM)
+@pytest.mark.thorough
 def test_an_equilibrium_passes_and_a_perturbed_one_fails_however_they_are_written(random):
     problem = random_game(random)
     assume(problem.has_equilibrium())
